@@ -7,7 +7,7 @@ import numpy as np
 from coarse_spark.core import Array
 from coarse_spark.estimate.families import Family, mean_of, score_and_information
 from coarse_spark.estimate.predictors import Predictor
-from coarse_spark.estimate.terms import Term, expand
+from coarse_spark.estimate.terms import Term, expand, expand_by_column
 
 OWN_TERMS = 3  # before the features': a constant, the baseline and its square
 WIDEST = 4.0  # standard deviations of the baseline, beyond which its terms stop growing
@@ -55,7 +55,10 @@ class Factor:
     def columns(self, baseline: Array, expanded: Array) -> Array:
         """(N, T)."""
         standard = np.clip((baseline - self.centre) / self.scale, -WIDEST, WIDEST)
-        return np.column_stack([np.ones(len(baseline)), standard, (standard**2 - 1) / 2**0.5, expanded])
+        columns = np.empty_like(expanded, float, shape=(len(baseline), OWN_TERMS + expanded.shape[1]))
+        columns[:, 0], columns[:, 1], columns[:, 2] = 1, standard, (standard**2 - 1) / 2**0.5
+        columns[:, OWN_TERMS:] = expanded
+        return columns
 
     def offsets(self, features: Array, baseline: Array, columns: Array) -> Array:
         """(A, N): all but the linear term."""
@@ -91,7 +94,7 @@ class Glm:
 
     def __call__(self, features: Array) -> Array:
         """(N, features) -> (A, N)."""
-        expanded, product = expand(self.terms, features, np.float64), np.array(self.family.unit)
+        expanded, product = expand_by_column(self.terms, features), np.array(self.family.unit)
         for factor in self.factors:
             baseline = factor.baseline(features, expanded)
             columns = factor.columns(baseline, expanded)

@@ -201,7 +201,8 @@ class Learner:
         unit = np.sqrt(np.average(target**2, weights=weights))
         for k in range(_PARTS):
             for chunk in _chunks(np.flatnonzero(part == k)):
-                block = np.column_stack([self._expanded[rows[chunk]], target[chunk] / unit]).astype(np.float32)
+                block = np.empty((len(chunk), len(self.terms) + 1), dtype=np.float32)
+                block[:, :-1], block[:, -1] = self._expanded[rows[chunk]], target[chunk] / unit
                 block *= np.sqrt(weights[chunk])[:, None].astype(np.float32)
                 grams[k] += block.T @ block
         paths = np.array([_lasso_path(grams.sum(axis=0) - gram) for gram in grams])
@@ -211,14 +212,16 @@ class Learner:
         )
         slopes = unit * paths[:, np.argmin(errors)]
         used = np.flatnonzero(slopes.any(axis=0))
-        values = np.concatenate([self._expanded[chunk][:, used] @ slopes[:, used].T for chunk in _chunks(rows)])
+        values = np.concatenate(
+            [self._expanded[chunk].take(used, axis=1) @ slopes[:, used].T for chunk in _chunks(rows)]
+        )
         predictor = Predictor(parts=[(float(slopes[:, j].mean()), self.terms[j]) for j in used])
         return predictor, values
 
     def _fit_products(self, rows: Array, residual: Array, weights: Array, part: Array) -> tuple[Predictor, Array]:
         """Like `_fit_additive`, for pairs of features. Trees miss a pair when neither matters alone."""
         factors = [j for j, term in enumerate(self.terms) if term.kind in ("rank", "category")][:_MOST_FACTORS]
-        expanded = self._expanded[np.ix_(rows, np.array(factors, dtype=int))]
+        expanded = np.concatenate([self._expanded[chunk].take(factors, axis=1) for chunk in _chunks(rows)])
         first, second = np.triu_indices(len(factors), 1)
         predictor, values = Predictor(), np.zeros_like(residual)
         for k in range(_PARTS):
@@ -295,6 +298,9 @@ def _lasso_path(gram: Array) -> Array:
     penalties = np.geomspace(0.5, 5e-4, 50)
     shrunk = np.array([np.interp(-penalties, -knots, slope) for slope in slopes]).T
     refitted = np.zeros_like(shrunk)
-    for row, chosen in zip(refitted, shrunk != 0, strict=True):
-        row[chosen] = np.linalg.solve(inner[np.ix_(chosen, chosen)], cross[chosen])
+    for place, chosen in enumerate(shrunk != 0):
+        if place and (chosen == (shrunk[place - 1] != 0)).all():
+            refitted[place] = refitted[place - 1]
+        else:
+            refitted[place, chosen] = np.linalg.solve(inner[chosen][:, chosen], cross[chosen])
     return np.concatenate([np.zeros((1, len(cross))), shrunk, (shrunk + refitted) / 2, refitted])

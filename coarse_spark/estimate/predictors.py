@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from coarse_spark.core.curves import Array
-from coarse_spark.estimate.terms import Term, expand
+from coarse_spark.estimate.terms import Shared, Term, expand
 from coarse_spark.estimate.trees import Trees
+
+_SHARED_CELLS = 1_000_000  # 8 MB of work that later terms may use again
 
 
 @dataclass
@@ -19,8 +21,8 @@ class Product:
     first: Term
     second: Term
 
-    def __call__(self, features: Array) -> Array:
-        return self.first(features) * self.second(features)
+    def __call__(self, features: Array, shared: Shared | None = None) -> Array:
+        return self.first(features, shared) * self.second(features, shared)
 
 
 @dataclass
@@ -62,7 +64,13 @@ class Predictor:
     parts: list[tuple[float, Term | Product | Trees | Pickled]] = field(default_factory=list)
 
     def __call__(self, features: Array) -> Array:
-        return sum((weight * part(features) for weight, part in self.parts), np.full(len(features), self.constant))
+        total = np.full(len(features), float(self.constant))
+        shared: Shared = {}
+        for weight, part in self.parts:
+            if len(shared) * len(features) > _SHARED_CELLS:
+                shared.clear()
+            total += weight * (part(features, shared) if isinstance(part, Term | Product) else part(features))
+        return total
 
     def plus(self, other: "Predictor", times: float) -> "Predictor":
         scaled = [(float(times * weight), part) for weight, part in other.parts if times]

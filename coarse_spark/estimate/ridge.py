@@ -44,9 +44,10 @@ class Prior:
             prior = np.where(is_flat, _FLAT_VARIANCE, variances[group] * relevance[self.feature])
             used = np.flatnonzero(is_flat | (prior * precision > _NEGLIGIBLE))
             spread = np.sqrt(prior[used])
-            covariance = np.linalg.inv(spread[:, None] * information[used][:, used] * spread + np.eye(len(used)))
+            root = _inverse_root(spread[:, None] * information[used][:, used] * spread + np.eye(len(used)))
             standard, determined = np.zeros(len(score)), np.zeros(len(score))
-            standard[used], determined[used] = covariance @ (spread * score[used]), 1 - np.diag(covariance)
+            standard[used] = (root @ (spread * score[used])) @ root
+            determined[used] = 1 - np.einsum("ij,ij->j", root, root)
             squares, determined = standard**2 * ~is_flat, determined * ~is_flat
             total = np.bincount(group, determined)
             growth = np.bincount(group, squares) / (total + _PARSIMONY * np.minimum(total, 1) + 1e-12)
@@ -54,3 +55,15 @@ class Prior:
             variances = variances * growth
             relevance = (np.bincount(self.feature, squares) + _TAILS) / (np.bincount(self.feature, determined) + _TAILS)
         return standard * np.sqrt(prior)
+
+
+def _inverse_root(precision: Array) -> Array:
+    """R, where R'R is the covariance. It takes a quarter of the work of an inverse."""
+    from scipy.linalg import lapack  # a stored policy imports this module, and must not need SciPy
+
+    lower, failed = lapack.dpotrf(precision.T, lower=True)
+    if not failed:
+        return lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
+    # The identity in it keeps each eigenvalue at 1 or more, but sums in single precision may not.
+    values, vectors = np.linalg.eigh(precision)
+    return (vectors / np.sqrt(np.maximum(values, 1))).T

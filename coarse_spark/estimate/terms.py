@@ -1,24 +1,37 @@
 """Smooth, standardised terms of the features, for the learners that cannot take gaps or categories as they are."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from coarse_spark.core.bins import interpolated
+from coarse_spark.core.bins import Interpolation
 from coarse_spark.core.curves import Array
 
 _KNOTS = np.linspace(0.005, 0.995, 17)  # the ends clip outliers
 _NORMAL_SCORES = np.linspace(-2.6, 2.6, 14)
 _NORMAL_KNOTS = [NormalDist().cdf(score) for score in _NORMAL_SCORES]
-_HERMITE = {"normal": lambda z: z, "normal_square": lambda z: z * z, "normal_cube": lambda z: z * (z * z - 3)}
+# For each kind of term of a number: what it is a function of, and that function.
+_SHAPES: dict[str, tuple[str, Callable[[Array], Array]]] = {
+    "value": ("value", lambda x: x),
+    "square": ("value", np.square),
+    "rank": ("rank", lambda x: x),
+    "rank_square": ("rank", np.square),
+    "normal": ("normal", lambda z: z),
+    "normal_square": ("normal", np.square),
+    "normal_cube": ("normal", lambda z: z * (z * z - 3)),
+}
 _FEWEST_ROWS = 20  # that a term must set apart
 _MOST_CATEGORIES = 30  # of one feature; the trees see the rest
 _SHAPING_ROWS = 20_000  # enough to place the knots
 _CHUNK_ROWS = 8_192  # expanded at a time, to stay in the processor's cache
 _WORTH = {"value": 1.0, "rank": 0.6, "rank_square": 0.3, "square": 0.2}
 LINEAR_KINDS = ("value", "missing", "category")
+
+Shared = dict[tuple[int, str, tuple[float, ...]], Array]  # what terms are functions of, by feature and knots
 
 
 @dataclass(frozen=True)
@@ -29,22 +42,18 @@ class Term:
     centre: float = 0.0
     scale: float = 1.0
 
-    def __call__(self, features: Array, normal_scores: dict[int, Array] | None = None) -> Array:
-        """The terms of one feature share their knots, and so may share their `normal_scores`."""
-        values, normal_scores = features[:, self.feature], {} if normal_scores is None else normal_scores
-        if self.kind in _HERMITE:
-            if self.feature not in normal_scores:
-                normal_scores[self.feature] = interpolated(values, np.array(self.knots), _NORMAL_SCORES)
-            raw = _HERMITE[self.kind](normal_scores[self.feature])
-        elif self.kind in ("missing", "category"):
+    def __call__(self, features: Array, shared: Shared | None = None) -> Array:
+        """Terms of the same `features` may share their work."""
+        values, shared = features[:, self.feature], {} if shared is None else shared
+        if self.kind in ("missing", "category"):
             raw = np.isnan(values) if self.kind == "missing" else values == self.knots[0]
-        elif self.kind in ("value", "square"):
-            raw = np.clip(values.astype(float), self.knots[0], self.knots[-1]) - self.knots[len(self.knots) // 2]
         else:
-            raw = interpolated(values, np.array(self.knots), np.linspace(-1, 1, len(self.knots)))
-        raw = raw**2 if self.kind in ("square", "rank_square") else raw
+            base, shape = _SHAPES[self.kind]
+            if (key := (self.feature, base, tuple(self.knots))) not in shared:
+                shared[key] = _base(values, *key[1:])
+            raw = shape(shared[key])
         standard = raw - self.centre
-        standard /= self.scale
+        standard *= 1 / self.scale
         standard[np.isnan(standard)] = 0
         return standard
 
@@ -54,6 +63,17 @@ class Term:
         if values.min() == values.max():
             return None
         return Term(self.feature, self.kind, self.knots, float(values.mean()), float(values.std()))
+
+
+def _base(values: Array, base: str, knots: tuple[float, ...]) -> Array:
+    if base == "value":
+        return np.clip(values.astype(float), knots[0], knots[-1]) - knots[len(knots) // 2]
+    return _interpolation(knots, base)(values)
+
+
+@lru_cache(maxsize=10_000)
+def _interpolation(knots: tuple[float, ...], base: str) -> Interpolation:
+    return Interpolation(np.array(knots), _NORMAL_SCORES if base == "normal" else np.linspace(-1, 1, len(knots)))
 
 
 def choose_terms(features: Array, categorical: list[int], normal: tuple[str, ...] = ()) -> list[Term]:
@@ -91,11 +111,17 @@ def expand(terms: list[Term], features: Array, dtype: Any = np.float32) -> Array
     """(N, features) -> (N, terms)."""
     expanded = np.empty((len(features), len(terms)), dtype=dtype)
     for start in range(0, len(features), _CHUNK_ROWS):
-        part = np.asfortranarray(features[start : start + _CHUNK_ROWS])
-        shared: dict[int, Array] = {}
-        if terms:
-            block = np.empty((len(terms), len(part)), dtype=np.result_type(dtype, np.float32))
-            for row, term in zip(block, terms, strict=True):
-                row[:] = term(part, shared)
-            expanded[start : start + _CHUNK_ROWS] = block.T
+        rows = slice(start, start + _CHUNK_ROWS)
+        expanded[rows] = expand_by_column(terms, features[rows], np.result_type(dtype, np.float32))
     return expanded
+
+
+def expand_by_column(terms: list[Term], features: Array, dtype: Any = np.float64) -> Array:
+    """What `expand` gives, with each term's values together in memory."""
+    expanded, features = np.empty((len(terms), len(features)), dtype), np.asfortranarray(features)
+    shared: Shared = {}
+    for place, term in enumerate(terms):
+        if term.feature != terms[place - 1].feature:
+            shared.clear()
+        expanded[place] = term(features, shared)
+    return expanded.T

@@ -5,8 +5,8 @@ and spares the executors that score rows its import.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,11 +28,16 @@ class _Split(NamedTuple):
             is_left = np.zeros(max(self.categories, default=0) + 2, dtype=bool)
             is_left[list(self.categories)] = True
             return is_left[np.fmin(values, len(is_left) - 1).astype(np.intp)]
-        with np.errstate(over="ignore"):
-            bound = values.dtype.type(self.threshold)
-        if float(bound) > self.threshold:  # rounded down, it splits single-precision values just as before
-            bound = np.nextafter(bound, values.dtype.type(-np.inf))
+        bound = _rounded_down(self.threshold, values.dtype.type)
         return ~(values > bound) if self.gaps_go_left else values <= bound
+
+
+@lru_cache(maxsize=100_000)
+def _rounded_down(threshold: float, kind: Any) -> Any:
+    """So that it splits single-precision values just as before."""
+    with np.errstate(over="ignore"):
+        bound = kind(threshold)
+    return np.nextafter(bound, kind(-np.inf)) if float(bound) > threshold else bound
 
 
 @dataclass

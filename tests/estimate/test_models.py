@@ -118,3 +118,26 @@ def test_one_huge_order_is_named_and_does_not_decide_the_policy():
     assert f"90,000 (row {row})" in warnings[0]
     assert record["profit"] < 0 < record["without_outliers"]["low"]
     assert record["conclusion"] == "cannot_tell"
+
+
+def test_the_ridge_root_gives_the_inverse_and_survives_rounding():
+    from coarse_spark.estimate.ridge import _inverse_root
+
+    rows = np.random.default_rng(0).normal(size=(30, 8))
+    precision = rows.T @ rows + np.eye(8)
+    root = _inverse_root(precision.copy())
+    np.testing.assert_allclose(root.T @ root, np.linalg.inv(precision), atol=1e-12)
+    root = _inverse_root(np.diag([4.0, -0.5]))  # as if rounding had cost a huge matrix its smallest eigenvalue
+    np.testing.assert_allclose(root.T @ root, np.diag([0.25, 1]))
+
+
+def test_terms_share_work_only_where_their_knots_agree():
+    from coarse_spark.estimate.predictors import Predictor, Product
+    from coarse_spark.estimate.terms import Term
+
+    x = np.linspace(-1, 5, 50, dtype=np.float32)
+    narrow, wide = [0.0, 1, 2], [0.0, 1, 4]
+    parts = [Term(0, "rank", narrow), Term(0, "rank_square", narrow), Term(0, "rank", wide), Term(0, "value", wide)]
+    found = Predictor(1, [(2, part) for part in [*parts, Product(parts[0], parts[2])]])(x[:, None])
+    first, second = (np.interp(x, knots, [-1, 0, 1]) for knots in (narrow, wide))
+    np.testing.assert_allclose(found, 1 + 2 * (first + first**2 + second + x.clip(0, 4) - 1 + first * second), 0, 1e-6)
