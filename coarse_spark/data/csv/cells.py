@@ -98,15 +98,27 @@ def kind_sql(cell: str) -> str:
     return f"CASE WHEN {cell} IS NULL THEN {Kind.EMPTY} {cases} ELSE {Kind.WORD} END"
 
 
+def _usual_kind_sql(cell: str) -> str:
+    """Null unless the cell is an integer or a plain number with no padding, as most are."""
+    integer, plain = (rf"IF({cell} RLIKE r'^(?:{pattern})\z', {kind}, NULL)" for kind, pattern in _PATTERNS[:2])
+    return f"IF(contains({cell}, '.'), {plain}, {integer})"
+
+
 def trimmed_sql(cell: str) -> str:
     return f"nullif(regexp_replace({cell}, r'^{_SPACE}+|{_SPACE}+$', ''), '')"
 
 
-def number_sql(cell: str, mark: str, percent_divisor: int, otherwise: str, is_bare: bool) -> str:
+def bare_number_sql(cell: str, mark: str, has_commas: bool) -> str:
+    """For a column of only bare numbers and missing values, which can be spared the patterns."""
+    if mark == ",":
+        cell = f"replace(replace({cell}, '.', ''), ',', '.')"
+    elif has_commas:
+        cell = f"replace({cell}, ',', '')"
+    return f"nanvl(try_cast({cell} AS DOUBLE), NULL)"
+
+
+def number_sql(cell: str, mark: str, percent_divisor: int, otherwise: str) -> str:
     """The cell as a double when `mark` is the decimal mark; null if it is missing; else the SQL `otherwise`."""
-    if is_bare:  # The column holds only bare numbers and missing values, so it can be spared the patterns.
-        plain = f"replace({cell}, ',', '')" if mark == "." else f"replace(replace({cell}, '.', ''), ',', '.')"
-        return f"nanvl(try_cast({plain} AS DOUBLE), NULL)"
     pattern = _formatted(_decimal(mark, "," if mark == "." else "."))
     digits = f"regexp_replace({cell}, r'^[^\\d{mark}]+|[^\\d{mark}eE+-]', '')"
     size = f"try_cast(replace({digits}, ',', '.') AS DOUBLE)"
@@ -143,13 +155,12 @@ def scan(df: DataFrame, cells: Sequence[str], row_state: Column) -> tuple[dict[s
     """
     stacked = df.select(row_state.alias("state"), F.expr(f"array({', '.join(cells)})").alias("cells"))
     stacked = stacked.selectExpr("state", "posexplode(cells) AS (position, cell)")
-    stacked = stacked.selectExpr("*", f"{kind_sql('cell')} AS kind")
+    stacked = stacked.selectExpr("*", f"{_usual_kind_sql('cell')} AS usual")
+    stacked = stacked.selectExpr("*", f"coalesce(usual, {kind_sql('cell')}) AS kind")
     may_have_unit = f"kind BETWEEN {Kind.PLAIN_OR_GROUPED} AND {Kind.WHOLE}"
     numeric = f"kind BETWEEN {Kind.INTEGER} AND {Kind.EXPONENT}"
-    # Plain numbers are most cells, and can only be padded: their ends tell, without another pattern.
     bare = (
-        f"CASE WHEN kind IN ({Kind.INTEGER}, {Kind.PLAIN}) "
-        "THEN left(cell, 1) BETWEEN '-' AND '9' AND right(cell, 1) BETWEEN '0' AND '9' "
+        f"CASE WHEN kind IN ({Kind.INTEGER}, {Kind.PLAIN}) THEN usual IS NOT NULL "
         f"WHEN {numeric} THEN cell RLIKE '^[-+.,0-9eE]+$' "
         f"ELSE kind IN ({Kind.EMPTY}, {Kind.MISSING}) END"
     )

@@ -62,8 +62,9 @@ class TextColumn:
         return None
 
     def double_sql(self, mark: str, percent_divisor: int = 1, otherwise: str = "NULL") -> str:
-        is_bare = self.tally.bare and not self.tally.count(*_CONTRADICTS_MARK[mark])
-        return cells.number_sql(self.cell, mark, percent_divisor, otherwise, is_bare)
+        if self.tally.bare and not self.tally.count(*_CONTRADICTS_MARK[mark]):
+            return cells.bare_number_sql(self.cell, mark, bool(self.tally.count(Kind.COMMA_OR_GROUPED, Kind.POINT)))
+        return cells.number_sql(self.cell, mark, percent_divisor, otherwise)
 
 
 @dataclass

@@ -20,10 +20,11 @@ from coarse_spark.spark.frames import with_computed
 
 _CHARSETS = {"ascii": "UTF-8", "utf-8": "UTF-8"}
 _WIDE_CHARSETS = {"utf-16": "UTF-16", "utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE", "utf-32": "UTF-32"}
-_RAGGED = "_ragged_row"
+_RAGGED, _JOINED = "_ragged_row", "_joined"
 _SEPARATOR = "\x1f"  # between a row's cells when they are joined
 _SPACES_AND_QUOTES = '[\\h\\v\\x00\\x1a\\x{FEFF}"]'
-_CELL_PADDING = 8  # spaces and quotes that a title's cell may gain in Spark; longer rows skip the comparison
+_CELL_PADDING = 12  # bytes of spaces and quotes that a title's cell may gain in Spark; longer rows skip the comparison
+_TOTAL_LENGTH = 16  # characters; longer than the label of a row of totals
 _SHORT_ROW = 3  # cells; one line of prose can have as many delimiters
 _ENCODING_SAMPLE_ROWS = 1_000  # with other than ASCII in them: enough to show a wrong code page
 _MOST_EXAMPLES, _EXAMPLE_LENGTH = 3, 100  # enough to find the rows by
@@ -46,7 +47,7 @@ def read_cells(spark: SparkSession, dataset: Dataset, layout: Layout) -> tuple[D
     """
     while True:
         rows = _Rows(spark, dataset, layout)
-        tallies, states = cells.scan(rows.parsed(), rows.cells, rows.state())
+        tallies, states = cells.scan(rows.with_joined(), rows.cells, rows.state())
         if states[State.UNDECODABLE] and layout.declared:
             raise InputError(
                 f"{dataset.path} is not valid {layout.encoding} throughout: {rows.examples(State.UNDECODABLE)}. "
@@ -60,7 +61,7 @@ def read_cells(spark: SparkSession, dataset: Dataset, layout: Layout) -> tuple[D
             rows.refuse_faults(states)
             df = rows.parsed().drop(_RAGGED)
             # The filter needs every cell, and so keeps Spark from parsing only the columns in use.
-            return (df.where(~rows.is_skipped()) if states[State.SKIP] else df), tallies
+            return (df.where(~rows.is_skipped(rows.joined)) if states[State.SKIP] else df), tallies
 
 
 class _Rows:
@@ -78,7 +79,7 @@ class _Rows:
             raise InputError(
                 f"input.encoding: Spark cannot split {encoding} at {layout.delimiter!r}. Save the file as UTF-8."
             )
-        self._joined = F.expr(f"concat_ws(chr({ord(_SEPARATOR)}), {', '.join(self._file_cells)})")
+        self.joined = F.expr(f"concat_ws(chr({ord(_SEPARATOR)}), {', '.join(self._file_cells)})")
 
     def parsed(self) -> DataFrame:
         encoding = self.layout.encoding or "utf-8"
@@ -111,15 +112,21 @@ class _Rows:
         latin, actual = _upper_half("iso8859-1"), _upper_half(encoding)
         return df.withColumns({name: F.translate(name, latin, actual) for name in [*self._file_cells, _RAGGED]})
 
-    def is_skipped(self) -> Column:
-        longest = max(sum(len(cell) + _CELL_PADDING for cell in row) for row in self.layout.titles) + len(self.cells)
+    def with_joined(self) -> DataFrame:
+        """For `state`, which would otherwise join the cells again for each of its tests."""
+        return self.parsed().withColumn(_JOINED, self.joined)
+
+    def is_skipped(self, joined: Column) -> Column:
+        longest = max(sum(len(cell.encode()) + _CELL_PADDING for cell in row) for row in self.layout.titles) + len(
+            self.cells
+        )
         titles = [_SEPARATOR.join(filter(str.strip, row)) for row in sorted(self.layout.titles)]
-        is_title = _stripped(self._joined).isin([_stripped(F.lit(title)) for title in ["", *titles]])
-        return (F.length(self._joined) <= longest) & is_title
+        is_title = _stripped(joined).isin([_stripped(F.lit(title)) for title in ["", *titles]])
+        return (F.octet_length(joined) <= longest) & is_title
 
     def state(self) -> Column:
-        joined, ragged = self._joined, F.col(_RAGGED).isNotNull()
-        state = F.when(self.is_skipped(), State.SKIP.value)
+        joined, ragged = F.col(_JOINED), F.col(_RAGGED).isNotNull()
+        state = F.when(self.is_skipped(joined), State.SKIP.value)
         if (
             self.layout.encoding in (None, "utf-8") and not (self.layout.whole or self.layout.declared)
         ) or self._is_multibyte:
@@ -130,7 +137,7 @@ class _Rows:
         state = state.when(ragged, State.RAGGED.value)
         if self._multiline and len(self._file_cells) > 1:
             state = state.when(joined.rlike(self._rows_in_a_cell()), State.OPEN_QUOTE.value)
-        is_total = joined.rlike(rf"^(?i:(?:grand |sub)?totals?|sum):?(?:{_SEPARATOR}|$)")
+        is_total = joined.substr(1, _TOTAL_LENGTH).rlike(rf"^(?i:(?:grand |sub)?totals?|sum):?(?:{_SEPARATOR}|$)")
         return state.when(is_total, State.TOTAL.value).otherwise(State.DATA.value)
 
     def _rows_in_a_cell(self) -> str:
@@ -143,7 +150,7 @@ class _Rows:
     def late_encoding(self) -> str:
         """The encoding of files whose heads passed for UTF-8 and whose later rows may not."""
         as_bytes = _Rows(self.spark, self.dataset, replace(self.layout, encoding="iso8859-1"))
-        rows = as_bytes.parsed().where(self._joined.rlike(r"[^\x00-\x7f]")).select(self._joined)
+        rows = as_bytes.parsed().where(self.joined.rlike(r"[^\x00-\x7f]")).select(self.joined)
         sample = "\n".join(row[0] for row in rows.limit(_ENCODING_SAMPLE_ROWS).collect()).encode("latin-1")
         if self.layout.encoding or encodings.guess_encoding(sample, self.dataset.path, ENCODING_FIX) == "utf-8":
             raise InputError(
@@ -169,8 +176,8 @@ class _Rows:
             raise InputError(f"{path} has a row of totals: {self.examples(State.TOTAL)}. Delete it.")
 
     def examples(self, state: State) -> str:
-        text = F.coalesce(F.col(_RAGGED), F.replace(self._joined, F.lit(_SEPARATOR), F.lit(self.layout.delimiter)))
-        rows = self.parsed().where(self.state() == state.value).select(F.substring(text, 1, _EXAMPLE_LENGTH))
+        text = F.coalesce(F.col(_RAGGED), F.replace(self.joined, F.lit(_SEPARATOR), F.lit(self.layout.delimiter)))
+        rows = self.with_joined().where(self.state() == state.value).select(F.substring(text, 1, _EXAMPLE_LENGTH))
         return listing(row[0].strip() for row in rows.limit(_MOST_EXAMPLES).collect())
 
 
