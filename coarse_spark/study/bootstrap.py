@@ -52,7 +52,7 @@ class _Refit:
         self.done = self._is_last_step = False
         self._start = self.menus
         self.best: lloyd.Evaluated | None = None
-        self._first: lloyd.Evaluated | None = None
+        self._last_pass: lloyd.Evaluated | None = None
 
     @property
     def values(self) -> Array:
@@ -86,25 +86,27 @@ class _Refit:
             before, sums_of = self.menus, lloyd.corrected(space, sample_sums, self.menus, self.sums)
             self.menus = lloyd.paper_lloyd(space, before, sums_of, iterations=100)
             self._is_last_step = self._is_settled(before)
-        elif self._first is None:
+        elif self._last_pass is None:
             sums_of = lloyd.corrected(space, sample_sums, self.menus, self.sums)
             # Resampling n customers moves the optimum by a gain of the order of 1 / n.
             menus, values = lloyd.lloyd(space, self.menus, sums_of, 1e-4 / sample.weights.sum(), 30)
             if sample.is_whole and len(sample) <= _SMALL_MARKET:
                 menus = self._past_shallow_optima(menus, values, sums_of)
-            self._first, self.menus = (self.menus, self.sums), space.rounded(menus)
+            self._last_pass, self.menus = (self.menus, self.sums), space.rounded(menus)
         elif sample.is_whole:
             self.done = True
         else:
-            menus, sums, _ = lloyd.line_search(space, self._first, (self.menus, self.sums))
-            menus, _ = lloyd.lloyd(
-                space, menus, lloyd.corrected(space, sample_sums, menus, sums), 0, lloyd.SETTLING_ITERATIONS
-            )
-            before, menus = self.menus, _secant_step(space, self._first, (self.menus, self.sums), menus)
-            if self._first[0] is self._start:
+            before, passes = self.menus, (self._last_pass, (self.menus, self.sums))
+            if (secant := _secant_step(space, *passes)) is not None:
+                menus = secant
+            else:
+                menus, sums, _ = lloyd.line_search(space, *passes)
+                sums_of = lloyd.corrected(space, sample_sums, menus, sums)
+                menus, _ = lloyd.lloyd(space, menus, sums_of, 0, lloyd.SETTLING_ITERATIONS)
+            if self._last_pass[0] is self._start:
                 # Lloyd stops at the near side of a plateau of shallow optima, which would understate the spread.
                 menus = space.nearest(menus + _OVERSHOOT * np.nan_to_num(menus - self._start))
-            self._first, self.menus = (before, self.sums), space.rounded(menus)
+            self._last_pass, self.menus = (before, self.sums), space.rounded(menus)
             self._is_last_step = self._is_settled(before)
 
     def _is_settled(self, before: Array) -> bool:
@@ -125,8 +127,8 @@ class _Refit:
         return menus
 
 
-def _secant_step(space: OfferSpace, before: lloyd.Evaluated, after: lloyd.Evaluated, otherwise: Array) -> Array:
-    """Where each draw's update would stand still.
+def _secant_step(space: OfferSpace, before: lloyd.Evaluated, after: lloyd.Evaluated) -> Array | None:
+    """Where each draw's update would stand still, if the draws show that.
 
     Profit is nearly flat along some directions, which a sample shows badly. But every draw has just moved a little
     among all customers, so together they show how the update responds to the menu.
@@ -136,7 +138,7 @@ def _secant_step(space: OfferSpace, before: lloyd.Evaluated, after: lloyd.Evalua
     steps, was, now = (after[0] - before[0])[:, free], was[:, free], now[:, free]
     is_smooth = not space.has_listed_levels and np.isfinite([was, now]).all()
     if not (is_smooth and 0 < _DRAWS_PER_LEVEL * free.sum() <= len(steps)):
-        return otherwise
+        return None
     further = -now @ np.linalg.lstsq(now - was, steps, rcond=None)[0]
     menus = after[0].copy()
     menus[:, free] += further
