@@ -31,8 +31,7 @@ def main(folder: Path) -> None:
 
 def _captured_from(campaign, rows: int, folder: Path) -> float:
     """Among all the customers, by a policy learnt from the first `rows`."""
-    path, keys = populations.saved(campaign.table[:rows], folder.with_suffix(".parquet")), campaign.config()
-    coarse_spark.run(keys | {"input": path, "output": folder, "mlflow": {"enabled": False}}, get_session())
+    _run(campaign.table[:rows], campaign.config(), folder)
     given = coarse_spark.Policy.load(folder).predict(campaign.table)
     return campaign.captured(given.assign(customer_id=campaign.table["customer_id"]))
 
@@ -50,9 +49,12 @@ def _compare(makers: dict, folder: Path) -> None:
 
 
 def _captured(campaign, table: pd.DataFrame, config: dict, folder: Path) -> float:
+    return campaign.captured(pd.read_parquet(_run(table, config, folder)["assignments"]))
+
+
+def _run(table: pd.DataFrame, config: dict, folder: Path) -> dict:
     path = populations.saved(table, folder.with_suffix(".parquet"))
-    summary = coarse_spark.run(config | {"input": path, "output": folder, "mlflow": {"enabled": False}}, get_session())
-    return campaign.captured(pd.read_parquet(summary["assignments"]))
+    return coarse_spark.run(config | {"input": path, "output": folder, "mlflow": {"enabled": False}}, get_session())
 
 
 def _boosted(campaign, is_two_part: bool) -> tuple[pd.DataFrame, dict]:

@@ -1,6 +1,5 @@
 """Hundreds of separate experiments, each fitted from scratch without Spark: is the verdict to be believed?"""
 
-import multiprocessing
 import os
 import warnings
 from pathlib import Path
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import designs, flaws, local, reference
-from benchmarks.measuring import show
+from benchmarks.measuring import in_processes, show
 
 _CURVES = ("smooth", "steps", "waves", "intercepts", "uniform")
 _CLEAN, _NO_EFFECT, _FLAWED, _CAMPAIGNS = 30, 40, 26, 6  # experiments of each kind, or of each campaign's design
@@ -39,9 +38,7 @@ def cases(first_seed: int) -> list[tuple[str, str, int]]:
 
 
 def run(wanted: list[tuple[str, str, int]]) -> pd.DataFrame:
-    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        return pd.DataFrame(pool.starmap(_outcome, wanted, chunksize=2))
+    return pd.DataFrame(in_processes(_outcome, wanted))
 
 
 def experiment(kind: str, variant: str, seed: int):

@@ -1,5 +1,7 @@
-"""Timing and printing."""
+"""Running cases, timing them and printing."""
 
+import multiprocessing
+import os
 import statistics
 import time
 from collections.abc import Callable, Sequence
@@ -24,3 +26,10 @@ def in_turns(works: Sequence[Callable[[], Any]], rounds: int) -> list[float]:
 
 def show(label: str, *figures: str) -> None:
     print(f"{label:<46}{', '.join(figures)}", flush=True)
+
+
+def in_processes(work: Callable[..., Any], cases: Sequence[tuple]) -> list:
+    """`work` on each case's arguments, with a process and one thread for each core."""
+    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        return pool.starmap(work, cases, chunksize=1)

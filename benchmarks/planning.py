@@ -1,6 +1,5 @@
 """What the size of an experiment, its control group and its levels do to the result. No Spark."""
 
-import multiprocessing
 import os
 import warnings
 from pathlib import Path
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import local
-from benchmarks.measuring import show
+from benchmarks.measuring import in_processes, show
 from benchmarks.other_campaigns import Campaign
 
 _SEEDS = 8
@@ -27,18 +26,16 @@ PLANS = [
 
 def main(folder: Path) -> None:
     first = int(os.environ.get("FIRST_SEED", 0))
-    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        for plan in PLANS:
-            found = pd.DataFrame(pool.starmap(_outcome, [(*plan, seed) for seed in range(first, first + _SEEDS)]))
-            show(
-                "{:,} rows, control {:.0%}, levels {}".format(*plan),
-                f"captured {found['captured'].mean():.2f} ± {found['captured'].sem():.2f}",
-                f"earns {found['earned'].mean():.2f} a customer",
-                f"interval ± {found['margin'].mean():.2f}",
-                f"offers shown to pay in {found['offers_pay'].sum()} of {_SEEDS}",
-                f"personalising in {found['personalising_pays'].sum()}",
-            )
+    for plan in PLANS:
+        found = pd.DataFrame(in_processes(_outcome, [(*plan, seed) for seed in range(first, first + _SEEDS)]))
+        show(
+            "{:,} rows, control {:.0%}, levels {}".format(*plan),
+            f"captured {found['captured'].mean():.2f} ± {found['captured'].sem():.2f}",
+            f"earns {found['earned'].mean():.2f} a customer",
+            f"interval ± {found['margin'].mean():.2f}",
+            f"offers shown to pay in {found['offers_pay'].sum()} of {_SEEDS}",
+            f"personalising in {found['personalising_pays'].sum()}",
+        )
 
 
 def _outcome(rows: int, control: float, tested: tuple[int, ...], seed: int) -> dict:
