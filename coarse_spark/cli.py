@@ -1,8 +1,12 @@
 """The command line. Commands import what they need, so that `--help` and a config's mistakes answer at once."""
 
+import atexit
+import gc
 import json
 import os
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -15,6 +19,8 @@ if TYPE_CHECKING:
     from coarse_spark.config.settings import Config
     from coarse_spark.summary import Part
 
+_NEW_OBJECTS = 50_000  # between collections of garbage; Python's 700 slows imports
+_TURN_SECONDS = 0.0005  # that a thread may hold the interpreter; each call to Java waits for one
 _as_json = click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON, and nothing else.")
 _policy = click.option("--policy", required=True, metavar="PATH", help="A policy.json, or the output folder of a run.")
 _allow_pickle = click.option(
@@ -59,7 +65,7 @@ def check(config: str, overrides: Sequence[str], as_json: bool) -> None:
     from coarse_spark.pipeline.run import check_job
     from coarse_spark.report.terminal import print_check
 
-    _show(check_job(loaded, session_for(loaded, ends_with_job=True)), as_json, print_check)
+    _show(check_job(loaded, session_for(loaded, ends_process=True)), as_json, print_check)
 
 
 @cli.command()
@@ -112,7 +118,7 @@ def evaluate(config: str, overrides: Sequence[str], as_json: bool, policy: str, 
     from coarse_spark.report.terminal import print_evaluated
     from coarse_spark.spark.progress import Progress
 
-    content, spark = Policy.load(policy, allow_pickle)._content, session_for(loaded, ends_with_job=True)
+    content, spark = Policy.load(policy, allow_pickle)._content, session_for(loaded, ends_process=True)
     _show(evaluate_job(content, policy, loaded, spark, Progress.on_standard_error()), as_json, print_evaluated)
 
 
@@ -131,7 +137,8 @@ def demo(folder: str, customers: int, overrides: Sequence[str], as_json: bool) -
 def main(argv: Sequence[str] | None = None) -> None:
     """Returns on success rather than exit, as a Databricks wheel task takes any SystemExit for a failure."""
     try:
-        cli.main(argv, prog_name="coarse-spark", standalone_mode=False)
+        with _quick_imports():
+            cli.main(argv, prog_name="coarse-spark", standalone_mode=False)
     except click.ClickException as error:
         error.show()
         raise SystemExit(2) from None
@@ -141,6 +148,20 @@ def main(argv: Sequence[str] | None = None) -> None:
     except click.Abort:
         click.echo("Interrupted.", err=True)
         raise SystemExit(130) from None
+
+
+@contextmanager
+def _quick_imports() -> Iterator[None]:
+    """Python's settings for a process that imports large libraries in the background while it talks to Java."""
+    thresholds, interval = gc.get_threshold(), sys.getswitchinterval()
+    gc.set_threshold(_NEW_OBJECTS, *thresholds[1:])
+    sys.setswitchinterval(_TURN_SECONDS)
+    atexit.register(gc.freeze)  # spares the exit a last collection
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+        sys.setswitchinterval(interval)
 
 
 def _load(path: str, overrides: Sequence[str]) -> "Config":

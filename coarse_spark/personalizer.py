@@ -78,7 +78,7 @@ class CoarsePersonalizer:
                 rows, model = cleanup.enter_context(cached(curves.rows)), curves.model
                 evidence = experiment.evidence(curves, cleanup, rules.carried(rows) if rules else {})
             found = fit(rows, model, evidence, settings, None, Progress(), cleanup, rules)
-        by_market = results.results_of(found)
+            by_market = results.results_of(found)
         for doubt in results.warnings_of(found, by_market):
             warnings.warn(doubt, stacklevel=2)
         return Policy(results.policy_content(found, by_market))

@@ -18,6 +18,7 @@ def spark(tmp_path_factory):
         patch.chdir(tmp_path_factory.mktemp("spark"))
         session = get_session(["lightgbm"], for_small_input=True)
     session.conf.set("spark.sql.ansi.enabled", "true")
+    session.conf.set("spark.sql.adaptive.enabled", "true")  # as on a cluster
     yield session
     session.stop()
 

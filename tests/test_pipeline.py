@@ -86,6 +86,23 @@ def test_a_failed_study_leaves_the_last_result_and_the_rerun_reuses_its_curves(s
     assert rerun["results"][0]["offers"] == first["results"][0]["offers"]
 
 
+def test_curves_are_reused_only_while_the_rows_that_were_kept_are_the_same(spark, tmp_path):
+    from contextlib import ExitStack
+
+    from coarse_spark.data.output import OutputFolder
+    from coarse_spark.pipeline.config_file import load_config
+
+    def digest(*cells):
+        data = pd.DataFrame({"id": [1, 2], "alpha_a": 0.0, "beta_a": cells})
+        config = load_config(
+            job_config(tmp_path, data, id="id", offers={"a": {"max": 5, "cost": 1}}, bad_rows="reject")
+        )
+        with ExitStack() as cleanup:
+            return pipeline._read(spark, config, OutputFolder(config.output, config.input), cleanup, True)[0].digest
+
+    assert digest(1.0, np.nan) == digest(1.0, np.inf) != digest(2.0, np.nan)
+
+
 def test_the_fingerprint_sees_one_changed_cell_and_no_reordering(spark):
     from coarse_spark.data.digest import digest
 

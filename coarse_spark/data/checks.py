@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 
 from pyspark.sql import Column, DataFrame, Window
@@ -19,9 +19,9 @@ from pyspark.sql.types import (
 )
 
 from coarse_spark.config.columns import Needs
-from coarse_spark.data.digest import HASH_SUMS, digest, digest_of, with_hashes
+from coarse_spark.data.digest import HASH_SUMS, digest_of, with_hashes
 from coarse_spark.errors import InputError, listing
-from coarse_spark.spark.frames import column, is_missing, number, selected, text, with_columns
+from coarse_spark.spark.frames import column, is_infinite, is_missing, number, selected, text, with_columns
 
 # More would bury the message.
 _SHOWN_FAULTS = 6
@@ -34,7 +34,7 @@ _DATES = DateType | TimestampType | TimestampNTZType
 class Fault:
     reason: str  # completes "3 rows: ..."
     rows: Column
-    value: Column  # shown as an example
+    value: Column | str  # or its name; shown as an example
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,8 @@ class Checked:
     rejected: int = 0
     rejects: DataFrame | None = None  # with a `reason` column
     report: str = ""
-    digest: str = ""  # of the good rows, where it was asked for
+    digest: str = ""  # where it was asked for and no row was rejected
+    stored_types: dict[str, str] = field(default_factory=dict)  # in SQL, where the rows were read from storage
 
 
 def check_rows(
@@ -87,7 +88,7 @@ def check_rows(
     reasons = F.concat_ws("; ", *(F.when(fault.rows, F.lit(fault.reason)) for fault, _ in found))
     rejects = with_columns(marked.where(_any(faults)), {"reason": reasons}).drop("_cs_copies")
     good = marked.where(~_any(faults)).select(*map(column, names))
-    return Checked(good, rows, rejected, rejects, "; ".join(lines), digest(good) if digested else "")
+    return Checked(good, rows, rejected, rejects, "; ".join(lines))
 
 
 def _faults(df: DataFrame, needs: Needs, source: str) -> list[Fault]:
@@ -102,15 +103,13 @@ def _faults(df: DataFrame, needs: Needs, source: str) -> list[Fault]:
         if name
     ]
     numeric = [name for name in needs.features if not isinstance(df.schema[name].dataType, StringType | _DATES)]
-    infinity = F.lit(float("inf"))
     for name in dict.fromkeys([*needs.numbers, *numeric]):
-        value, shown = number(df, name), column(name)
-        unusable, reason = F.equal_null(F.abs(value), infinity), "infinite or not a number"
+        unusable, reason = is_infinite(df, name), "infinite or not a number"
         if name in needs.parameters or name in needs.amounts:
-            unusable, reason = unusable | is_missing(value), "missing, NaN or infinite"
-        faults.append(Fault(f"{name!r} is {reason}", unusable, shown))
+            unusable, reason = unusable | is_missing(number(df, name)), "missing, NaN or infinite"
+        faults.append(Fault(f"{name!r} is {reason}", unusable, name))
         if name in needs.amounts or (name == needs.level and not needs.signed):
-            faults.append(Fault(f"{name!r} is negative", value < 0, shown))
+            faults.append(Fault(f"{name!r} is negative", number(df, name) < 0, name))
     for name in needs.flags:
         faults.append(
             Fault(
@@ -150,7 +149,8 @@ def _tally(df: DataFrame, faulty: Column, id_name: str | None, digested: bool) -
 
 def _described(df: DataFrame, needs: Needs, fault: Fault, count: int) -> str:
     identity = text(df, needs.id) if needs.id else F.lit(None).cast("string")
-    examples = df.where(fault.rows).select(identity.alias("id"), fault.value.cast("string").alias("value"))
+    value = column(fault.value) if isinstance(fault.value, str) else fault.value
+    examples = df.where(fault.rows).select(identity.alias("id"), value.cast("string").alias("value"))
     rows = examples.distinct().orderBy("id", "value").limit(_EXAMPLES).collect()
     values, ids = (list(dict.fromkeys(filter(None, (row[key] for row in rows)))) for key in ("value", "id"))
     shown = [listing(values)] if values else []

@@ -1,6 +1,6 @@
 """Reading the input, whatever its format, with the wanted columns under their names and types."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from itertools import count
 
@@ -30,6 +30,13 @@ def read_input(
     With `lenient`, a cell that is no number becomes infinite, which the row checks find. With `optional`, needed
     columns may be absent.
     """
+    return read_with_types(spark, source, needs, lenient, optional)[0]
+
+
+def read_with_types(
+    spark: SparkSession, source: Input, needs: Needs, lenient: bool = False, optional: bool = False
+) -> tuple[DataFrame, dict[str, str]]:
+    """With the SQL types that the columns have before any is made a double. A CSV file has none."""
     names = {} if optional else needs.all
     roles = dict.fromkeys(needs.all, Role.FEATURE) | dict.fromkeys(needs.categories, Role.CATEGORY)
     roles |= dict.fromkeys(needs.labels, Role.LABEL) | dict.fromkeys(needs.numbers, Role.NUMBER)
@@ -48,6 +55,7 @@ def read_input(
     # `raw` has the columns c0, c1, ..., which are safe in SQL. Those with a tally are text that needs a type.
     dataset = None if source.table else Dataset.at(source.name)
     sql: dict[str, str] = {}
+    stored: dict[str, str] = {}
     if dataset and (source.format or dataset.format()) == "csv":
         layout = sniff(dataset.members, source, roles)
         header = match([*layout.header, *dataset.partitions])
@@ -59,6 +67,7 @@ def read_input(
         df = read_parquet(spark, dataset) if dataset else read_table(spark, str(source.table))
         final_names = {f"c{position}": name for position, name in enumerate(match(df.columns))}
         for (cell, name), field in zip(final_names.items(), df.schema, strict=True):
+            stored[name] = field.dataType.simpleString()
             is_partition = dataset and field.name in dataset.partitions
             if not is_partition and not (roles.get(name) in NUMBER_ROLES and isinstance(field.dataType, StringType)):
                 sql[cell] = _typed_sql(cell, field.dataType, roles.get(name), title(name))
@@ -72,16 +81,7 @@ def read_input(
     ]
     converter = Converter(raw, text_columns, source, lenient, points_are_decimal)
     sql |= {column.cell: converter.sql(column) for column in text_columns}
-    return raw.selectExpr(*(f"{sql[cell]} AS {cell}" for cell in final_names)).toDF(*final_names.values())
-
-
-def stored_types(spark: SparkSession, source: Input, names: Sequence[str]) -> dict[str, str]:
-    """The SQL types that these columns have before any is made a double. A CSV file has none."""
-    dataset = None if source.table else Dataset.at(source.name)
-    if dataset and (source.format or dataset.format()) == "csv":
-        return {}
-    df = read_parquet(spark, dataset) if dataset else read_table(spark, str(source.table))
-    return dict(zip(names, (kind for _, kind in df.dtypes), strict=True))
+    return raw.selectExpr(*(f"{sql[cell]} AS {cell}" for cell in final_names)).toDF(*final_names.values()), stored
 
 
 def _typed_sql(cell: str, kind: DataType, role: Role | None, title: str) -> str:

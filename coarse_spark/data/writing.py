@@ -18,11 +18,11 @@ _COLUMN_MAPPING = "delta.columnMapping.mode"
 _SPARK_FILE_PREFIXES = ("part-", "_", ".")
 
 
-def write_parquet(df: DataFrame, path: str) -> None:
-    """Write a new Parquet folder."""
+def write_parquet(df: DataFrame, path: str, has_repeats: bool = True) -> None:
+    """Write a new Parquet folder. Looking for repeated values doubles the time that real numbers take."""
     if files.exists(path):
         raise InputError(f"{path} exists already. Choose a new folder.")
-    df.write.parquet(files.spark_path(path))
+    df.write.option("parquet.enable.dictionary", has_repeats).parquet(files.spark_path(path))
 
 
 def write_frame(frame: pd.DataFrame, path: str) -> None:

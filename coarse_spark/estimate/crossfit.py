@@ -30,7 +30,9 @@ from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.propensities import unadjusted_rows
 from coarse_spark.evaluate.rows import OUT_OF_FOLD
 from coarse_spark.evaluate.scores import paid_errors
-from coarse_spark.spark.frames import internal, is_connect, selected, to_pandas, uniform, with_computed
+from coarse_spark.spark.frames import internal, mapped, packed, selected, to_pandas, uniform, with_computed
+from coarse_spark.spark.partitions import partition_keys
+from coarse_spark.spark.session import is_connect
 
 SHARD_ROWS = 300_000  # trains in about ten seconds
 SHARD_CELLS = 15_000_000  # keeps a Python worker under 800 MB
@@ -67,7 +69,7 @@ def estimate(df: DataFrame, setup: Setup, folds: int, parameters: Callable[[Desi
     outputs = dict.fromkeys(scored_columns(model, parameters(model.design).curve_columns), "double")
     lean = [shard.for_scoring() for shard in shards]
     score = partial(score_rows, setup, model, lean)
-    if is_connect(df) and (size := len(pickle.dumps(score))) > _MESSAGE_BYTES:
+    if is_connect(df.sparkSession) and (size := len(pickle.dumps(score))) > _MESSAGE_BYTES:
         raise InputError(
             f"The fitted models take {size / 2**20:,.0f} MiB, and Spark Connect can send {_MESSAGE_BYTES // 2**20}. "
             "Lower experiment.folds or experiment.forest.trees, raise experiment.forest.min_leaf, or choose a "
@@ -151,14 +153,17 @@ def _train(rows: DataFrame, setup: Setup, folds: int) -> list[ShardModel]:
         )
     rows = rows.where(F.col("arm") >= 0).withColumn("draw", uniform(F.col("key")))
     wanted = (F.when((F.col("fold") != fold) & shards.holds(fold, F.col("draw")), fold) for fold in range(folds))
-    copies = rows.withColumn("model", F.explode(F.array(*wanted))).dropna(subset="model").drop("fold", "draw")
-    # Many partitions, so that two models seldom share one and adaptive execution cannot merge them.
-    grouped = copies.repartition(8 * folds + 1, "model").groupBy("model")
-    trained = grouped.applyInPandas(lambda frame: train_shard(setup, frame), "model long, pickled binary").collect()
+    sent, unpack = packed(rows)
+    copies = sent.withColumn("model", F.explode(F.array(*wanted))).dropna(subset="model").drop("fold", "draw")
+    keys = F.expr(f"array({', '.join(map(str, partition_keys(folds)))})[model]")
+    grouped = copies.withColumn("partition_key", keys).repartition(folds, "partition_key").groupBy("partition_key")
+    trained = grouped.applyInPandas(
+        lambda frame: train_shard(setup, unpack(frame)), "model long, pickled binary"
+    ).collect()
     models = [pickle.loads(row["pickled"]) for row in sorted(trained, key=lambda row: row["model"])]
     glm_weight = np.mean([model.fold.glm_weight for model in models])
     if shards.width < 1 and (glm_weight >= _WEIGHT_WORTH_A_PASS or any(model.fold.paid for model in models)):
         schema = "fold long, fit long, factor long, arm long, sums binary"
-        sums = rows.mapInPandas(partial(partial_sums, setup, shards, [model.for_scoring() for model in models]), schema)
+        sums = mapped(rows, partial(partial_sums, setup, shards, [model.for_scoring() for model in models]), schema)
         add_sums(models, to_pandas(sums.groupBy("fold", "fit", "factor", "arm").applyInPandas(added, schema)))
     return models

@@ -23,7 +23,7 @@ def is_whole(folder: str) -> bool:
 
 
 def save(curves: Curves, folder: str) -> None:
-    write_parquet(curves.rows, rows_path(folder))
+    write_parquet(curves.rows, rows_path(folder), has_repeats=False)
     files.write_atomic(
         _model_path(folder), json.dumps({"format_version": VERSIONS["model"], **asdict(curves.model)}).encode()
     )

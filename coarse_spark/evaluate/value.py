@@ -57,9 +57,10 @@ class Value(NamedTuple):
 
 
 class Values:
-    """P policies, valued in one pass. `by_cell` gives each cell's; `needs` names any further columns that they read.
+    """P policies, valued in the next pass, and ready once `collected`.
 
-    With `by_model`, costs are the model's even where payments were observed. `ordinary` leaves out any outliers.
+    `by_cell` gives each cell's; `needs` names any further columns that they read. With `by_model`, costs are the
+    model's even where payments were observed. `ordinary` leaves out any outliers.
     """
 
     def __init__(
@@ -78,14 +79,20 @@ class Values:
         self.ordinary: Values | None = None
         if outliers and not (kept or by_model):
             self.ordinary = Values(evidence, by_cell, count, needs, is_given, kept=(outliers.low, outliers.high))
-        shapes = [scorer.tally_shape(count), (2, count, len(rows.design.arms)), (len(PolicySums._fields), count)]
-        ends = np.cumsum(list(map(math.prod, shapes)))
+        self._shapes = [scorer.tally_shape(count), (2, count, len(rows.design.arms)), (len(PolicySums._fields), count)]
+        size = sum(map(math.prod, self._shapes))
         summands = (partial(_policy_sums, scorer, cells.space, policies, by_model) for policies in by_cell)
-        jobs = [
-            cells.add(cell, summand, int(ends[-1]), needs=[*scorer.needs, *needs])
-            for cell, summand in enumerate(summands)
+        self._jobs = [
+            cells.add(cell, summand, size, needs=[*scorer.needs, *needs]) for cell, summand in enumerate(summands)
         ]
-        cells.run()
+
+    def collected(self) -> "Values":
+        """Runs the pass, unless something else has."""
+        evidence, rows, jobs, shapes = self.evidence, self.evidence.rows, self._jobs, self._shapes
+        rows.cells.run()
+        if self.ordinary:
+            self.ordinary.collected()
+        ends = np.cumsum(list(map(math.prod, shapes)))
         parts = np.split(np.array([job.value for job in jobs]), ends[:-1], axis=1)
         self._tallies, self._by_arm, sums = (
             part.reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=True)
@@ -96,7 +103,7 @@ class Values:
             return np.bincount(rows.market_of, values)[rows.market_of]
 
         # The rows with an outcome stand for their market, unless they are too few to stand for so many.
-        seen = np.array([scorer.totals(sums).weight for sums in self._tallies])
+        seen = np.array([rows.scorer.totals(sums).weight for sums in self._tallies])
         usual, wanted = (
             rows.customers.sum() / seen.sum(),
             by_market(rows.customers) / np.maximum(by_market(seen), 1e-300),
@@ -106,6 +113,7 @@ class Values:
         self.unmeasured_share = np.where(unmeasured, 1 - usual / wanted, 0)  # by cell, of its market's customers
         self._everyone = self.totals(np.arange(len(jobs)))
         self._shifts = [shift for doubt in evidence.doubts for shift in doubt.shifts]
+        return self
 
     def totals(self, cells: Array) -> Totals:
         return Totals.merged(self._tallies[cells], self._scales[cells], bool(self.evidence.rows.scorer.clusters))

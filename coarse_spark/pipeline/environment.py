@@ -1,9 +1,11 @@
 """What a job needs of its surroundings, tried before any work is done."""
 
 import os
+import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib import import_module
 
 from pyspark.sql import SparkSession
 
@@ -14,13 +16,29 @@ from coarse_spark.spark.executors import check_executors
 from coarse_spark.spark.session import get_session, is_local
 
 _SMALL_FILE = 30 * 2**20  # bytes
+# What a local session's workers import once for all.
+_EXPERIMENT_MODULES = tuple(
+    f"coarse_spark.{name}" for name in ("estimate.learners", "estimate.crossfit", "evaluate.arms")
+)
+_PASS_MODULES = ("coarse_spark.study.profiles", "coarse_spark.policy.assigner")
 
 
-def session_for(config: Config, ends_with_job: bool) -> SparkSession:
-    """A local session that `ends_with_job` is set up for the size of its input."""
+def session_for(config: Config, ends_process: bool) -> SparkSession:
+    """Where the job `ends_process`, a local session is set up for the size of its input."""
     path = config.input.path or ""
-    is_small = ends_with_job and os.path.isfile(path) and os.path.getsize(path) < _SMALL_FILE
-    return get_session(_worker_modules(config), is_small)
+    is_small = ends_process and os.path.isfile(path) and os.path.getsize(path) < _SMALL_FILE
+    own = _EXPERIMENT_MODULES if config.experiment else ()
+    return get_session([*_worker_modules(config), *own, *_PASS_MODULES], is_small)
+
+
+def import_report_meanwhile() -> None:
+    """Matplotlib is slow to import, and Python has nothing to do while Java starts."""
+
+    def work() -> None:
+        with suppress(Exception):  # the report's own import will say what is wrong
+            import_module("coarse_spark.report.html")
+
+    threading.Thread(target=work, name="coarse-spark-imports", daemon=True).start()
 
 
 def _worker_modules(config: Config) -> list[str]:

@@ -125,7 +125,11 @@ def _evaluated(
         elif any(
             rule.shadow_price for rule in content.assigner.rules.values()
         ):  # the others may spend as much as it does
-            groups = [Group(tuple(range(len(names))), float(Values(evidence, given, 1, ["segment"]).sums.cost.sum()))]
+            groups = [
+                Group(
+                    tuple(range(len(names))), float(Values(evidence, given, 1, ["segment"]).collected().sums.cost.sum())
+                )
+            ]
         references = Folds(held, groups, "exact", settings.seed, progress).references()
         values = Values(
             evidence,
@@ -133,7 +137,7 @@ def _evaluated(
             3,
             ["segment"],
             is_given=True,
-        )
+        ).collected()
 
     def judged(cells: Array) -> HeldOut:
         offered, profit = values.sums.offered[cells, CHOSEN].sum(), values.sums.profit[cells, CHOSEN].sum()

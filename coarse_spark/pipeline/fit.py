@@ -92,7 +92,7 @@ def solve(
             solver.sharpen()
         asked = range(1, settings.auto.max_segments + 1) if settings.segments == "auto" else [settings.segments]
         sizes = sorted({*asked, *(study.segments if study else ())})
-        problems = [Problem(OURS, size, customers.space) for size in sizes]
+        problems = [Problem(OURS, size, customers.space, is_delivered=size == settings.segments) for size in sizes]
         problems += restricted_problems(study, customers.space, sizes) if study else []
         full = FullPersonalisation(solver)
         solutions = solver.solve(problems)
@@ -105,7 +105,7 @@ def solve(
         found = Fit(settings, covariates, members, solver, solutions, full.outcomes(), passes, grouped)
         _require_affordable(found, max(asked))
     if evidence:
-        with progress.stage("held_out"):
+        with progress.stage("held_out", quiet=True):
             found.held_out = HeldOutFit(
                 evidence, solver, sizes, list(asked), settings.auto, rules.shape if rules else None
             )

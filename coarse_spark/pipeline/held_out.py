@@ -1,6 +1,7 @@
 """The held-out value of a fit. Each fold repeats all its choices, the number of offers too, without its outcomes."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -38,33 +39,35 @@ class HeldOutFit:
         self._rules, self._references = self._folds.rules(sizes), self._folds.references()
         self._chosen = np.full(len(self._rules), sizes.index(asked[0]))  # by cell, a place among `sizes`
         if len(asked) > 1:
-            if auto.by == "held_out":
-                self.values = self._valued()
+            unchosen = self._valued() if auto.by == "held_out" else None
             for group in self._folds.groups:
-                self._chosen[list(group.markets)] = self._size_for(group) - 1
+                self._chosen[list(group.markets)] = self._size_for(group, unchosen) - 1
         if shape:
             starts = [rules[place] for rules, place in zip(self._rules, self._chosen, strict=True)]
             for grower in grow_trees(self._folds.solver, starts, [sizes[place] for place in self._chosen], shape):
                 self._trees |= dict(zip(grower.markets, grower.rules(), strict=True))
-        self.values = self._valued()
 
-    def by_size(self, cells: Array) -> tuple[Array, Array]:
+    @cached_property
+    def values(self) -> Values:
+        """One pass, on first use."""
+        return self._valued()
+
+    def by_size(self, cells: Array, values: Values | None = None) -> tuple[Array, Array]:
         """The held-out profit of each size asked for, and their covariance."""
-        totals, asked = self.values.totals(cells), slice(len(self._asked))
+        totals, asked = (values or self.values).totals(cells), slice(len(self._asked))
         return totals.values[asked], totals.covariance[asked, asked]
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """One pass."""
+        """One pass, which `values` shares unless it was used before."""
         samples = self._folds.solver.samples
         menus = [rules[place].menu for rules, place in zip(self._rules, self._chosen, strict=True)]
         cells = self.rows.cells
         calibration = Calibration(
             self.rows, samples if cells.deciding is cells else cells.sample(_RANKED_ROWS, SAMPLE_TOTAL)
         )
-        curve = gain_curve(
-            Values(self._evidence, by_return(self.rows, samples, menus), len(SERVED), ["unit"], by_model=True)
-        )
-        tables = {"held_out": held_out_table(self.values, self._sizes), "calibration": calibration.table()}
+        served = Values(self._evidence, by_return(self.rows, samples, menus), len(SERVED), ["unit"], by_model=True)
+        table, curve = held_out_table(self.values, self._sizes), gain_curve(served.collected())
+        tables = {"held_out": table, "calibration": calibration.table()}
         return tables | ({"gain_curve": curve} if len(curve) > 1 else {})
 
     def _valued(self) -> Values:
@@ -75,15 +78,18 @@ class HeldOutFit:
             )
         ]
         needs = sorted({name for rule in self._trees.values() for name in rule.needs})
-        return Values(self._evidence, policies, len(policies[0].rules) + 2, needs)
+        return Values(self._evidence, policies, len(policies[0].rules) + 2, needs).collected()
 
-    def _size_for(self, fold: Group) -> int:
+    def _size_for(self, fold: Group, values: Values | None) -> int:
         """By the fold's curves or by the other folds' outcomes, scaled up to all the customers of its markets."""
         cells = np.array(fold.markets)
         everyone, customers = self.rows.cells_of(self.rows.market_of[cells].tolist()), self.rows.customers
         others = np.setdiff1d(everyone, cells)
-        if self._auto.by == "held_out" and len(others):
-            scale, (profits, covariance) = customers[everyone].sum() / customers[others].sum(), self.by_size(others)
+        if values and len(others):
+            scale, (profits, covariance) = (
+                customers[everyone].sum() / customers[others].sum(),
+                self.by_size(others, values),
+            )
             return choose_size(self._auto, scale * profits, 0, len(cells), scale**2 * covariance)
         scale = customers[everyone].sum() / customers[cells].sum()
         profits = np.sum(

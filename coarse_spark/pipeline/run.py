@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
@@ -11,15 +12,16 @@ from coarse_spark.config.settings import Config
 from coarse_spark.data import files
 from coarse_spark.data.checks import Checked
 from coarse_spark.data.dataset import Dataset
+from coarse_spark.data.digest import digest
 from coarse_spark.data.output import OutputFolder
-from coarse_spark.data.reading import read_input
+from coarse_spark.data.reading import read_with_types
 from coarse_spark.data.writing import write_parquet, write_table
 from coarse_spark.estimate import storing
 from coarse_spark.estimate.crossfit import Curves
 from coarse_spark.evaluate.verdict import ASSUMPTION
 from coarse_spark.pipeline import inputs, results
 from coarse_spark.pipeline.config_file import load_config
-from coarse_spark.pipeline.environment import checked_environment, session_for
+from coarse_spark.pipeline.environment import checked_environment, import_report_meanwhile, session_for
 from coarse_spark.pipeline.experiment import Experiment
 from coarse_spark.pipeline.fit import Fit, fit
 from coarse_spark.pipeline.logged import logged_input, logged_model
@@ -52,6 +54,8 @@ def run_job(
     tracker = Tracker(config.mlflow, config.input.name, config.model_dump(mode="json", exclude_none=True))
     with tracker, ExitStack() as cleanup:
         with progress.stage("read"):
+            if spark is None and not curves_only:
+                import_report_meanwhile()
             spark = spark or session_for(config, ends_process)
             progress.note_tracking(tracker.early_warnings(), None)
             checked, experiment = _read(
@@ -85,13 +89,15 @@ def run_job(
 
         if not curves_only:
             found = fit(rows, model, evidence, config, config.study, progress, cleanup, rules)
+            if found.held_out:
+                with progress.stage("held_out"):
+                    out.add(found.held_out.tables())
             _record_results(found, out)
             with progress.stage("assign"):
                 policy, summary.assignments = results.policy_content(found, summary.results), out.path("assignments")
                 write_parquet(assignments(policy, rows), summary.assignments)
-                written = spark.read.parquet(files.spark_read_path(summary.assignments))
                 if config.explore:
-                    summary.explore = _exploring(policy, written, config.explore)
+                    summary.explore = _exploring(policy, _written(spark, summary.assignments), config.explore)
             if config.study:
                 with progress.stage("study"):
                     _study(found, config, out)
@@ -106,12 +112,13 @@ def run_job(
 
         out.finish(tracker.run_id, progress.seconds, config.study is not None)
         if config.output.table and summary.assignments:
-            write_table(written, config.output.table)
+            write_table(_written(spark, summary.assignments), config.output.table)
         output.publish(summary.to_json())
         with progress.stage("track"):
             if config.mlflow.enabled:
-                read = logged_input(spark, config.input, checked.good, checked.rows, checked.digest)
-                tracker.log(summary, out.artifacts, logged_model(policy, read) if policy else None, read)
+                read = logged_input(config.input, checked)
+                logged = logged_model(policy, read, out.artifacts["policy.json"]) if policy else None
+                tracker.log(summary, out.artifacts, logged, read)
         if config.output.keep:
             _prune(spark, output, config.output.keep, progress)
     progress.note_tracking(tracker.warnings, tracker.ui_command)
@@ -136,12 +143,14 @@ def _read(
 ) -> tuple[Checked, Experiment | None]:
     reject = config.bad_rows == "reject"
     with checked_environment(spark, config, output):
-        df = read_input(spark, config.input, config.needs(), reject)
+        df, stored_types = read_with_types(spark, config.input, config.needs(), reject)
         if config.input.path and (config.input.format or Dataset.at(config.input.name).format()) == "csv":
             df = cleanup.enter_context(cached(df))  # it is costly to parse again
         checked, columns = inputs.checked_input(df, config, config.input.name, reject, digested)
+    checked = replace(checked, stored_types=stored_types)
     if checked.rejected:
         cleanup.enter_context(cached(checked.good))
+        checked = replace(checked, digest=digest(checked.good)) if digested else checked
     inputs.check_offers(checked.good, config)
     return checked, Experiment(checked, columns, config) if columns else None
 
@@ -158,6 +167,10 @@ def _stored_curves(
         output.record_curves(key, folder)
     summary.curves = storing.rows_path(folder)
     return storing.load(rows.sparkSession, folder)
+
+
+def _written(spark: SparkSession, path: str) -> DataFrame:
+    return spark.read.parquet(files.spark_read_path(path))
 
 
 def _prune(spark: SparkSession, output: OutputFolder, keep: int, progress: Progress) -> None:
@@ -178,7 +191,6 @@ def _record_results(found: Fit, out: Publication) -> None:
             results.held_out_of(found, list(range(len(by_market)))),
             ASSUMPTION,
         )
-        out.add(found.held_out.tables())
 
 
 def _exploring(policy: Content, written: DataFrame, share: float) -> Exploring:

@@ -50,8 +50,10 @@ class LloydRun:
 
     best: Solution
 
-    def __init__(self, market: int, space: OfferSpace, sample: Sample, menus: Array) -> None:
-        self.market, self.space, self.sample = market, space, sample
+    def __init__(
+        self, market: int, space: OfferSpace, sample: Sample, menus: Array, is_delivered: bool = False
+    ) -> None:
+        self.market, self.space, self.sample, self._is_delivered = market, space, sample, is_delivered
         self.menus = self._ready(menus)
         self._before: lloyd.Evaluated | None = None  # the last pass
         self.history: list[float] = []
@@ -73,7 +75,7 @@ class LloydRun:
 
     def submit_readable(self, customers: Customers) -> None:
         """A later pass is often the last. Summing its menu as it would be delivered then spares another."""
-        if self.history and not self.sample.is_whole:
+        if self._is_delivered and self.history and not self.sample.is_whole:
             rule = Rule(self.space.readable(self.menus[0]))
             job = customers.add(self.market, partial(rule.sums, self.space), len(rule.menu) + 1, customers.width)
             self.readable = rule.menu, job
@@ -168,8 +170,7 @@ def converge(customers: Customers, runs: Sequence[LloydRun], tolerance: float) -
         for run in active:
             kind = (type(run), run.space, run.menus.shape[1], tuple(run.space.prices.items()))
             alike.setdefault(kind, []).append((run, run.submit(customers)))
-            if len(runs) <= len(customers.markets):  # one menu a market, and so the one to deliver
-                run.submit_readable(customers)
+            run.submit_readable(customers)
         customers.run()
         for pairs in alike.values():
             pairs[0][0].absorb_all([run for run, _ in pairs], [job.value for _, job in pairs], tolerance)

@@ -36,6 +36,7 @@ class Problem:
     size: int
     space: OfferSpace = field(compare=False)
     budget_factor: float = 1.0
+    is_delivered: bool = field(default=False, compare=False)  # known to be the menu that will be tidied
 
 
 # By problem and market. Markets are left out where no menu keeps within their budget.
@@ -160,7 +161,7 @@ class Solver:
                 found = search_markets(space, samples, size, self._effort(problem), seeds)
                 for task, market, menus, seed in zip(batch, markets, found, seeds, strict=True):
                     menus = menus if seed is None else np.concatenate([menus, padded(seed, size)[None]])
-                    task.runs = [LloydRun(market, space, self.samples[market], menus)]
+                    task.runs = [LloydRun(market, space, self.samples[market], menus, problem.is_delivered)]
 
     def _begin_budgeted(self, task: _Task) -> None:
         if task.rules and not all(self.samples[market].is_whole for market in task.group.markets):

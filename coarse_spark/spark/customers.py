@@ -13,12 +13,14 @@ from pyspark.sql import functions as F
 from coarse_spark.core import Array, OfferSpace, Parameters, Sample
 from coarse_spark.core.matrix import OF_GROUP
 from coarse_spark.spark.batches import Summand, partial_sums
-from coarse_spark.spark.frames import number, selected, to_pandas
+from coarse_spark.spark.frames import mapped, number, quoted, selected, to_pandas
 from coarse_spark.spark.sampling import Market, draw_samples, take_census
 from coarse_spark.spark.within import Within, with_group_means
 
 _SUMS_PER_PASS = 4_000_000  # each task holds them all, in 32 MB
 _SUMS_PER_REDUCER = 50_000  # fewer would not pay for a task
+_COLLECTED_SUMS = 1_000_000  # of all partitions together; they take 20 MB of the driver
+_FEWEST_PARTITIONS, _PARTITION_ROWS = 200, 20_000  # a bound that allows these costs no parallelism worth having
 
 
 @dataclass
@@ -129,17 +131,29 @@ class Customers:
         rows = self.frame
         if 2 * len(by_market) <= len(self.markets):
             rows = rows.where(F.expr(f"market IN ({', '.join(f'{code}L' for code in by_market)})"))
-        partials = rows.select(*names).mapInPandas(
-            lambda frames: work(frames), "position long, value double, rows binary"
+        size = int(offsets[-1])
+        # Few sums go straight to the driver, from a bounded number of partitions. A shuffle would take longer.
+        partitions = _COLLECTED_SUMS // max(size, 1)
+        is_direct = partitions >= max(_FEWEST_PARTITIONS, sum(market.rows for market in self.markets) / _PARTITION_ROWS)
+        rows = rows.selectExpr(*map(quoted, names))
+        partials = mapped(
+            rows.coalesce(partitions) if is_direct else rows, work, "position long, value double, rows binary"
         )
-        # The session's shuffle width, often 200, would cost more than these few sums do.
-        partials = partials.repartition(1 + int(offsets[-1]) // _SUMS_PER_REDUCER, "position")
-        merging = ["sum(value) AS value", *["collect_list(rows) AS rows"] * any(job.gathers for job in jobs)]
-        merged = to_pandas(partials.groupBy("position").agg(*map(F.expr, merging))).set_index("position")
-        totals, added = np.zeros(offsets[-1]), merged["value"][merged.index >= 0]
-        totals[added.index.to_numpy(dtype=int)] = added
+        found = to_pandas(partials if is_direct else _merged(partials, size, any(job.gathers for job in jobs)))
+        added = found[found["position"] >= 0]
+        totals = np.bincount(added["position"].to_numpy(int), added["value"].to_numpy(float), size).astype(float)
         for job, offset, sums in zip(jobs, offsets, np.split(totals, offsets[1:-1]), strict=False):
             if job.gathers:
-                job.value = np.frombuffer(b"".join(merged["rows"].get(~offset, ()))).reshape(-1, *job.shape)
+                job.value = np.frombuffer(b"".join(found["rows"][found["position"] == ~offset])).reshape(-1, *job.shape)
             else:
                 job.value = sums.reshape(job.shape)
+
+
+def _merged(partials: DataFrame, size: int, gathers: bool) -> DataFrame:
+    """The partitions' sums added up. Gathered rows stay apart."""
+    # The session's shuffle width, often 200, would cost more than these few sums do.
+    grouped = partials.repartition(1 + size // _SUMS_PER_REDUCER, "position").groupBy("position")
+    if not gathers:
+        return grouped.agg(F.expr("sum(value) AS value"))
+    merged = grouped.agg(F.expr("sum(value) AS value"), F.expr("collect_list(rows) AS rows"))
+    return merged.selectExpr("position", "value", "explode_outer(rows) AS rows")

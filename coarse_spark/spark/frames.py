@@ -3,15 +3,20 @@
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import lru_cache, partial
 
 import pandas as pd
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.types import DecimalType, DoubleType, FloatType, StringType
+from pyspark.sql.types import DataType, DecimalType, DoubleType, FloatType, StringType
 
 from coarse_spark.config.columns import TRUE_WORDS, TRUTH_WORDS
 from coarse_spark.core import Linear
 from coarse_spark.core.matrix import INTERNAL
+from coarse_spark.spark.packing import FEWEST_PACKED, PACKED, unpacked
+
+# Every stage asks for the same expressions, and each takes several calls to the JVM. They are kept by session.
+_remembered = lru_cache(maxsize=4_096)
 
 
 def internal(name: str) -> Column:
@@ -33,10 +38,6 @@ def column(name: str) -> Column:
     return F.col(quoted(name)) if "${" in name else F.expr(quoted(name))
 
 
-def is_connect(df: DataFrame) -> bool:
-    return ".connect." in type(df).__module__
-
-
 def to_pandas(df: DataFrame) -> pd.DataFrame:
     """Through Arrow where Spark can do so without a change to the session's settings."""
     return df.toArrow().to_pandas() if hasattr(type(df), "toArrow") else df.toPandas()
@@ -44,7 +45,24 @@ def to_pandas(df: DataFrame) -> pd.DataFrame:
 
 def text(df: DataFrame, name: str) -> Column:
     """A column as trimmed text, null where blank. A whole number reads the same whatever its type."""
-    value, kind = column(name), df.schema[name].dataType
+    return _text(df.sparkSession, name, df.schema[name].dataType)
+
+
+def number(df: DataFrame, name: str, kind: str = "double") -> Column:
+    """A column as doubles, or floats. Text that is no number becomes infinite, which the row checks report."""
+    return _number(df.sparkSession, name, isinstance(df.schema[name].dataType, StringType), kind)
+
+
+def is_infinite(df: DataFrame, name: str) -> Column:
+    """Of a column's `number`."""
+    if "${" in name or isinstance(df.schema[name].dataType, StringType):
+        return F.equal_null(F.abs(number(df, name)), F.lit(float("inf")))
+    return F.expr(f"abs(double({quoted(name)})) <=> double('inf')")
+
+
+@_remembered
+def _text(spark: SparkSession, name: str, kind: DataType) -> Column:
+    value = column(name)
     if isinstance(kind, StringType):
         return F.when(F.trim(value) != "", F.trim(value))
     if isinstance(kind, FloatType | DoubleType | DecimalType):
@@ -53,11 +71,11 @@ def text(df: DataFrame, name: str) -> Column:
     return value.cast("string")
 
 
-def number(df: DataFrame, name: str, kind: str = "double") -> Column:
-    """A column as doubles, or floats. Text that is no number becomes infinite, which the row checks report."""
-    if not isinstance(df.schema[name].dataType, StringType):
+@_remembered
+def _number(spark: SparkSession, name: str, is_text: bool, kind: str) -> Column:
+    if not is_text:
         return column(name).cast("double").cast(kind) if "${" in name else F.expr(f"{kind}(double({quoted(name)}))")
-    word = F.lower(text(df, name))
+    word = F.lower(_text(spark, name, StringType()))
     is_number = word.rlike(r"^([+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan)$")
     truth = F.when(word.isin(*TRUTH_WORDS), word.isin(*TRUE_WORDS).cast("double"))
     return F.coalesce(truth, F.when(is_number, word.cast("double")), F.when(word.isNotNull(), float("inf"))).cast(kind)
@@ -99,6 +117,28 @@ def made_way(names: Sequence[str], new: Sequence[str]) -> list[str]:
     return [freed(name) for name in names]
 
 
+def packed(df: DataFrame) -> tuple[DataFrame, Callable[[pd.DataFrame], pd.DataFrame]]:
+    """`df` on its way to Python, and what gives its columns back there."""
+    floats = _packable(df)
+    if floats:
+        array = f"array({', '.join(map(quoted, floats))}) AS {PACKED}"
+        df = df.selectExpr(*(quoted(name) for name in df.columns if name not in floats), array)
+    return df, partial(unpacked, floats)
+
+
+def mapped(
+    df: DataFrame, function: Callable[[Iterable[pd.DataFrame]], Iterator[pd.DataFrame]], schema: str
+) -> DataFrame:
+    """`mapInPandas`, with the columns `packed`."""
+    df, unpack = packed(df)
+    return df.mapInPandas(lambda frames: function(map(unpack, frames)), schema)
+
+
+def _packable(df: DataFrame) -> list[str]:
+    floats = [name for name, kind in df.dtypes if kind == "float"]
+    return floats if len(floats) >= FEWEST_PACKED else []
+
+
 def with_computed(
     df: DataFrame,
     function: Callable[[pd.DataFrame], pd.DataFrame],
@@ -111,17 +151,20 @@ def with_computed(
     """
     fields = [f"f{place}" for place in range(len(outputs))]
     inputs = inputs or {"nothing": F.lit(0)}  # a pandas UDF needs at least one
+    floats = _packable(selected(df, inputs)) if len(inputs) >= FEWEST_PACKED else []
+    if floats:
+        array = F.array(*(inputs[name] for name in floats))
+        inputs = {name: value for name, value in inputs.items() if name not in floats} | {PACKED: array}
     names, struct = list(inputs), f"{INTERNAL}computed"
 
     def apply(*values: pd.Series) -> pd.DataFrame:
-        return function(pd.DataFrame(dict(zip(names, values, strict=True)))).set_axis(fields, axis=1)
+        return function(unpacked(floats, pd.DataFrame(dict(zip(names, values, strict=True))))).set_axis(fields, axis=1)
 
     schema = ", ".join(f"{field} {kind}" for field, kind in zip(fields, outputs.values(), strict=True))
     # In one column first, so that the plan holds the function once and not once for each output.
     df = with_columns(df, {struct: F.pandas_udf(apply, schema)(*inputs.values())})  # type: ignore[call-overload]
-    return with_columns(df, {name: F.col(struct)[field] for name, field in zip(outputs, fields, strict=True)}).drop(
-        struct
-    )
+    kept = made_way(df.columns[:-1], list(outputs))
+    return df.selectExpr("*", f"{struct}.*").drop(struct).toDF(*kept, *outputs)
 
 
 @contextmanager

@@ -22,11 +22,14 @@ INSTALL_JAVA = (
 )
 # Spark generates long methods for wide tables, which Java would otherwise interpret, at a third of the speed.
 _JAVA_OPTIONS = "-XX:+UseParallelGC -XX:-DontCompileHugeMethods"
+_ROOM_FOR_CLASSES = "-XX:MetaspaceSize=256m"  # or loading Spark's classes sets off several full collections
 # Optimising Spark's planner would take a core for 15 s. Only code that runs for each of many rows repays it.
 _OPTIMISE_HOT_CODE = (
     "-XX:Tier4InvocationThreshold=200000 -XX:Tier4MinInvocationThreshold=20000 "
     "-XX:Tier4CompileThreshold=400000 -XX:Tier4BackEdgeThreshold=400000"
 )
+# The code that Spark generates for a query always is such code. Java 17 can be told so.
+_OPTIMISE_QUERIES_EARLY = "-XX:CompileCommand=quiet -XX:CompileCommand=CompileThresholdScaling,*GeneratedClass*::*,0.03"
 _OPTIMISE_NOTHING = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
 _JVM_NOTICES = (b"WARNING: Using incubator modules", b"WARNING: package sun.security.action not in")
 # Set by spark-submit, Spark Connect and Databricks, whose settings are theirs to choose.
@@ -42,13 +45,13 @@ def get_session(modules: Sequence[str] = (), for_small_input: bool = False) -> S
         return active
     if any(name in os.environ for name in _LAUNCHER_VARIABLES):
         return SparkSession.builder.getOrCreate()
-    _require_java()
+    java = _require_java()
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     if _has_spark_settings():
         return SparkSession.builder.getOrCreate()
     os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
     builder = SparkSession.builder.appName("coarse-spark")
-    for key, value in (local_settings(for_small_input) | _daemon_settings(modules)).items():
+    for key, value in (local_settings(for_small_input, java) | _daemon_settings(modules)).items():
         builder = builder.config(key, value)
     with _without_jvm_notices():
         return builder.getOrCreate()
@@ -83,17 +86,25 @@ def shipped_file(name: str) -> str:
     return path if os.path.exists(path) else name
 
 
-def local_settings(for_small_input: bool = False) -> dict[str, str]:
+def local_settings(for_small_input: bool = False, java: int = 17) -> dict[str, str]:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     log_settings = Path(__file__).with_name("log4j2.properties").as_uri()
-    compiling = _OPTIMISE_NOTHING if for_small_input else _OPTIMISE_HOT_CODE
+    compiling = (
+        [_OPTIMISE_NOTHING] if for_small_input else [_OPTIMISE_HOT_CODE, *[_OPTIMISE_QUERIES_EARLY] * (java >= 17)]
+    )
+    java_options = f"-Dlog4j2.configurationFile={log_settings}", _JAVA_OPTIONS, _ROOM_FOR_CLASSES, *compiling
     return {
         "spark.master": f"local[{cores}]",
         "spark.driver.memory": f"{max(1, _memory_bytes() // 3 // 2**30)}g",
-        "spark.driver.extraJavaOptions": f"-Dlog4j2.configurationFile={log_settings} {_JAVA_OPTIONS} {compiling}",
-        "spark.sql.shuffle.partitions": str(2 * cores),
+        "spark.driver.extraJavaOptions": " ".join(java_options),
+        "spark.sql.shuffle.partitions": str(cores if for_small_input else 2 * cores),
+        "spark.sql.adaptive.enabled": str(not for_small_input).lower(),  # it plans each query again at every shuffle
+        "spark.sql.artifact.isolation.enabled": "false",  # or executors ask the driver for every class they look up
+        "spark.sql.codegen.cache.maxEntries": "1000",  # a job compiles more than the usual 100 classes
+        "spark.sql.parquet.columnarReaderBatchSize": "500",  # so that a wide table's batch fits the processor's cache
         "spark.sql.execution.arrow.pyspark.enabled": "true",
         "spark.sql.execution.arrow.maxRecordsPerBatch": "32768",
+        "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),  # under any less, Spark adds them up at each row
         "spark.python.sql.dataFrameDebugging.enabled": "false",  # a dozen calls to the JVM for each operator
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
@@ -105,14 +116,16 @@ def _daemon_settings(modules: Sequence[str]) -> dict[str, str]:
         return {}  # macOS's numerical libraries do not survive a fork
     return {
         "spark.python.daemon.module": daemon.__name__,
-        f"spark.executorEnv.{daemon.MODULES_VARIABLE}": " ".join(["pandas", "pyarrow", *modules]),
+        f"spark.executorEnv.{daemon.MODULES_VARIABLE}": " ".join(["pandas", "pyarrow", "pyspark.worker", *modules]),
     }
 
 
+def is_connect(spark: SparkSession) -> bool:
+    return ".connect." in type(spark).__module__
+
+
 def is_local(spark: SparkSession) -> bool:
-    return ".connect." not in type(spark).__module__ and bool(
-        re.fullmatch(r"local(\[.*\])?", spark.conf.get("spark.master", None) or "")
-    )
+    return not is_connect(spark) and bool(re.fullmatch(r"local(\[.*\])?", spark.conf.get("spark.master", None) or ""))
 
 
 def _has_spark_settings() -> bool:
@@ -132,7 +145,8 @@ def _memory_bytes() -> int:
     return memory
 
 
-def _require_java() -> None:
+def _require_java() -> int:
+    """Its major version."""
     home = os.environ.get("JAVA_HOME")
     java = shutil.which("java", path=str(Path(home, "bin")) if home else None)
     if java is None:
@@ -143,6 +157,7 @@ def _require_java() -> None:
     if answer.returncode or version is None:
         raise InputError(f"Spark needs Java, and {java} does not run. {INSTALL_JAVA}")
     check_java(int(version[1]), pyspark.__version__)
+    return int(version[1])
 
 
 def check_java(java: int, spark: str) -> None:

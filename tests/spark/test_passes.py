@@ -1,0 +1,51 @@
+from contextlib import ExitStack
+
+import numpy as np
+import pandas as pd
+import pytest
+from pyspark.sql import functions as F
+
+from coarse_spark.config.settings import Settings
+from coarse_spark.pipeline.fit import customers_of
+from coarse_spark.spark import customers as customers_module
+from coarse_spark.spark.frames import mapped, packed, to_pandas, with_computed
+from coarse_spark.spark.packing import FEWEST_PACKED
+from coarse_spark.spark.partitions import partition_keys
+
+pytestmark = pytest.mark.main_job
+
+
+@pytest.mark.parametrize("count", [2, 5, 10])
+def test_each_key_gets_the_partition_meant_for_it(spark, count):
+    keys = partition_keys(count)
+    df = spark.range(1).selectExpr(f"explode(array({str(keys)[1:-1]})) AS key").repartition(count, "key")
+    assert dict(df.select(F.spark_partition_id(), "key").collect()) == dict(enumerate(keys))
+
+
+def test_packed_columns_arrive_as_they_would_alone(spark):
+    names = [f"x{k}" for k in range(FEWEST_PACKED + 1)]
+    cells = [f"float(IF(id % 19 = {k}, NULL, id / 7 + {k})) AS {name}" for k, name in enumerate(names)]
+    df = spark.range(0, 2_500, 1, 2).selectExpr("id", *cells, "id / 7 AS wide")
+    assert len(packed(df)[0].columns) == 3
+    expected = to_pandas(df)
+    schema = ", ".join(f"{name} {kind}" for name, kind in df.dtypes)
+    order = df.columns
+    pd.testing.assert_frame_equal(to_pandas(mapped(df, lambda frames: (f[order] for f in frames), schema)), expected)
+
+    inputs, outputs = {name: F.col(name) for name in order}, {"X3": "float", "f0": "double"}
+    found = to_pandas(with_computed(df, lambda rows: rows[["x3", "wide"]], inputs, outputs))
+    np.testing.assert_array_equal(found[["X3", "input_x3", "f0"]], expected[["x3", "x3", "wide"]])
+
+
+@pytest.mark.parametrize("collected", [1, 10**6], ids=["shuffled", "direct"])
+def test_a_pass_adds_up_and_gathers_by_either_route(spark, monkeypatch, collected):
+    monkeypatch.setattr(customers_module, "_COLLECTED_SUMS", collected)
+    df = spark.range(0, 900, 1, 3).selectExpr("id", "double(id) AS beta_a", "0D AS alpha_a")
+    customers = customers_of(df, None, Settings(id="id", offers={"a": {"max": 5, "cost": 1}}), {}, ExitStack())
+    beta = customers.parameters.aliases["beta_a"]
+    sums = customers.add(0, lambda batch: np.array([batch.columns[beta].sum(), 0, len(batch.columns[beta])]), 3)
+    some = customers.gather(0, lambda batch: batch.columns[beta][batch.columns[beta] % 200 == 0], 1)
+    none = customers.gather(0, lambda batch: np.empty((0, 2)), 2)
+    customers.run()
+    assert sums.value.tolist() == [899 * 450, 0, 900]
+    assert sorted(some.value.ravel()) == [0, 200, 400, 600, 800] and none.value.shape == (0, 2)
