@@ -12,18 +12,37 @@ from pathlib import Path
 from benchmarks import populations
 from benchmarks.measuring import in_turns, show
 
-_BARE = """
-import sys
+_DEFAULT_SESSION = """
+from pyspark.sql import SparkSession
+spark = SparkSession.builder.config("spark.driver.memory", "8g").config("spark.ui.enabled", "false").getOrCreate()
+"""
+_OUR_SESSION = """
 from coarse_spark.spark.session import get_session
-get_session().read.parquet(sys.argv[1]).write.mode("overwrite").parquet("copy")
+spark = get_session()
+"""
+_COPY = """
+import sys
+spark.read.parquet(sys.argv[1]).write.mode("overwrite").parquet("copy")
 """
 _WARM = """
-import shutil, sys, time, coarse_spark
-for _ in range(5):
+import shutil, sys, time, coarse_spark.cli
+for _ in range(int(sys.argv[2])):
     shutil.rmtree("out", ignore_errors=True)
     started = time.perf_counter()
-    coarse_spark.run(sys.argv[1])
-    print(time.perf_counter() - started)
+    {work}
+    print("seconds", time.perf_counter() - started)
+"""
+_FIT = """
+import json, sys, time, pandas, coarse_spark
+df = spark.read.parquet(sys.argv[1]).cache()
+def totals(frames):
+    yield pandas.DataFrame({"total": [float(sum(frame.to_numpy().sum() for frame in frames))]})
+for _ in range(10):
+    started = time.perf_counter()
+    df.drop("id").mapInPandas(totals, "total double").collect()
+    between = time.perf_counter()
+    coarse_spark.CoarsePersonalizer(**json.loads(sys.argv[2])).fit(df)
+    print("seconds", between - started, time.perf_counter() - between)
 """
 _VERSIONS = {"this": Path(__file__).resolve().parents[1]} | (
     {"baseline": Path(os.environ["BASELINE"]).resolve()} if "BASELINE" in os.environ else {}
@@ -33,33 +52,54 @@ _VERSIONS = {"this": Path(__file__).resolve().parents[1]} | (
 def main(folder: Path) -> None:
     whole_process(folder, 5_000, 20, rounds=3)
     warm_session(folder)
+    fit_from_curves(folder)
     checking_a_csv(folder)
-    whole_process(folder, 1_200_000, 20, rounds=1)
+    whole_process(folder, 1_200_000, 20, rounds=2)
     whole_process(folder, 1_213_390, 126, rounds=1)
 
 
 def whole_process(folder: Path, rows: int, features: int, rounds: int) -> None:
     config, data = _experiment(folder, rows, features)
+    copies = [partial(_python, folder, "this", "-c", start + _COPY, data) for start in (_DEFAULT_SESSION, _OUR_SESSION)]
     works = [partial(_python, folder, version, "-m", "coarse_spark", "run", config) for version in _VERSIONS]
-    bare, *seconds = in_turns([partial(_python, folder, "this", "-c", _BARE, data), *works], rounds)
+    bare, tuned, *seconds = in_turns([*copies, *works], rounds)
     figures = (
-        f"{name} {own:.1f} s ({own / bare:.1f} times bare)" for name, own in zip(_VERSIONS, seconds, strict=True)
+        f"{name} {own:.1f} s ({own / bare:.1f} and {own / tuned:.1f} times bare)"
+        for name, own in zip(_VERSIONS, seconds, strict=True)
     )
-    show(f"run, {rows:,} rows by {features} features", f"bare {bare:.1f} s", *figures)
+    show(f"run, {rows:,} rows by {features} features", f"bare {bare:.1f} s, with our settings {tuned:.1f} s", *figures)
 
 
 def warm_session(folder: Path) -> None:
     config, _ = _experiment(folder, 400, 20)
-    seconds = {version: _python(folder, version, "-c", _WARM, config).split()[-3:] for version in _VERSIONS}
-    show("400 rows, warm", *(f"{name} {statistics.median(map(float, own)):.1f} s" for name, own in seconds.items()))
+    script = _WARM.format(work="coarse_spark.run(sys.argv[1])")
+    show("400 rows, warm", *(f"{name} {_medians(folder, name, 5, script, config, '8')[0]:.1f} s" for name in _VERSIONS))
+
+
+def fit_from_curves(folder: Path) -> None:
+    """A fit runs in its DataFrame's session, so this one has Spark's defaults."""
+    data = populations.saved(populations.promotions(populations.PAPER_ROWS), folder / "promotions.parquet")
+    for name in _VERSIONS:
+        bare, fit = _medians(
+            folder, name, 7, _DEFAULT_SESSION + _FIT, data, json.dumps(populations.SETTINGS["promotions"])
+        )
+        show(f"a fit from curves, {name}", f"{fit:.2f} s", f"a bare pass {bare:.2f} s", f"{fit / bare:.1f} times")
 
 
 def checking_a_csv(folder: Path) -> None:
     config, _ = _experiment(folder, 100_000, 126, "csv")
     seconds = in_turns([partial(_python, folder, v, "-m", "coarse_spark", "check", config) for v in _VERSIONS], 1)
-    show(
-        "check, a CSV of 100,000 by 131", *(f"{name} {own:.1f} s" for name, own in zip(_VERSIONS, seconds, strict=True))
-    )
+    script = _WARM.format(work="coarse_spark.cli.main(['check', sys.argv[1]])")
+    for name, own in zip(_VERSIONS, seconds, strict=True):
+        (warm,) = _medians(folder, name, 1, script, config, "2")
+        show(f"check, a CSV of 100,000 by 131, {name}", f"{own:.1f} s", f"warm {warm:.1f} s")
+
+
+def _medians(folder: Path, version: str, last: int, script: str, *arguments: str) -> list[float]:
+    """Of the times that a script prints in its `last` rounds."""
+    lines = _python(folder, version, "-c", script, *arguments).splitlines()
+    rounds = [map(float, line.split()[1:]) for line in lines if line.startswith("seconds")][-last:]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 
 def _experiment(folder: Path, rows: int, features: int, suffix: str = "parquet") -> tuple[str, str]:
@@ -75,6 +115,10 @@ def _experiment(folder: Path, rows: int, features: int, suffix: str = "parquet")
 
 def _python(folder: Path, version: str, *arguments: str) -> str:
     shutil.rmtree(folder / "out", ignore_errors=True)  # or its curves would be reused
-    environment = os.environ | {"PYTHONPATH": str(_VERSIONS[version])}
+    environment = os.environ | {
+        "PYTHONPATH": str(_VERSIONS[version]),
+        "PYSPARK_PYTHON": sys.executable,
+        "SPARK_LOCAL_IP": "127.0.0.1",
+    }
     command = [sys.executable, *arguments]
     return subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True, text=True).stdout
