@@ -206,3 +206,9 @@ def test_multibyte_code_pages_are_read(spark, tmp_path, encoding, word):
     path.write_bytes(f'id,{word},note\n1001.0,"{word}, {word}",\n1002.0,{word},x\n'.encode(encoding))
     df = read_input(spark, Input(path=str(path), encoding=encoding), needs(labels=["id", word]))
     assert [tuple(row) for row in df.collect()] == [(1001, f"{word}, {word}", None), (1002, word, "x")]
+
+
+def test_a_row_of_wide_spaces_is_blank(spark, save):
+    spaces = "\u3000" * 8
+    df = read_input(spark, Input(path=str(save(f"id,note\n1,a\n{spaces},{spaces}\n2,b\n"))), needs(labels=["id"]))
+    assert sorted(row["id"] for row in df.collect()) == [1, 2]
