@@ -98,12 +98,26 @@ class LimitedMenus:
 
 
 def keep_limits(customers: Customers, searches: Sequence[LimitedMenus]) -> None:
+    """Give each search its solutions, whose sums are those of a pass over all its customers."""
+    _sum_again(customers, [search for search in searches if search.solutions])
     while active := [search for search in searches if search.rules]:
         rows = int(np.clip(_ALL_NEAR_ROWS / len(active), _FEWEST_NEAR_ROWS, _NEAR_ROWS))
         jobs = [search.submit(customers, rows) for search in active]
         customers.run()
         for search, own in zip(active, jobs, strict=True):
             search.absorb(own)
+
+
+def _sum_again(customers: Customers, searches: Sequence[LimitedMenus]) -> None:
+    """For those that were priced on a sample that holds every customer."""
+    jobs = [
+        (solution, customers.add(market, partial(solution.rule.sums, search.space), *solution.sums.shape))
+        for search in searches
+        for market, solution in zip(search.markets, search.solutions or (), strict=True)
+    ]
+    customers.run()
+    for solution, job in jobs:
+        solution.sums = job.value
 
 
 def _ties(space: OfferSpace, rule: Rule, customers: Batch | Sample) -> tuple[Array, Array, Array]:

@@ -49,14 +49,13 @@ def tidy(solver: Solver, solutions: Sequence[Solution]) -> tuple[list[Solution],
 
 
 def _summed(solver: Solver, market: int, rule: Rule, untidied: Solution) -> Callable[[], list[Solution]]:
-    """The rule's solution, once the next pass has run. None is needed if the sample or an earlier pass shows it."""
-    customers, space, sample = solver.customers, solver.customers.space, solver.samples[market]
+    """The rule's solution, once the next pass has run. None is needed if an earlier pass has summed it."""
+    customers = solver.customers
+    space = customers.space
 
     def solutions(sums: Array) -> list[Solution]:
         return [Solution(rule, sums, float(space.value(rule.menu, sums)))]
 
-    if sample.is_whole:
-        return partial(solutions, rule.sums(space, sample))
     if untidied.readable and np.array_equal(untidied.readable[0], rule.menu, equal_nan=True):
         return partial(solutions, untidied.readable[1])
     job = customers.add(market, partial(rule.sums, space), len(rule.menu) + 1, customers.width)

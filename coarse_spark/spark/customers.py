@@ -19,8 +19,6 @@ from coarse_spark.spark.within import Within, with_group_means
 
 _SUMS_PER_PASS = 4_000_000  # each task holds them all, in 32 MB
 _SUMS_PER_REDUCER = 50_000  # fewer would not pay for a task
-_COLLECTED_SUMS = 1_000_000  # of all partitions together; they take 20 MB of the driver
-_FEWEST_PARTITIONS, _PARTITION_ROWS = 200, 20_000  # a bound that allows these costs no parallelism worth having
 
 
 @dataclass
@@ -118,6 +116,7 @@ class Customers:
             self._pass(jobs)
 
     def _pass(self, jobs: list[Job]) -> None:
+        """A pandas UDF assigns the customers and sums each partition. A `groupBy` then adds those sums up."""
         self.passes += 1
         offsets = np.cumsum([0, *(math.prod(job.shape) for job in jobs)])
         by_market: dict[int, list[tuple[int, Summand]]] = {}
@@ -127,21 +126,16 @@ class Customers:
                     (~int(offset) if job.gathers else int(offset), job.summand)
                 )
         names = dict.fromkeys([*self._always, *(name for job in jobs for name in job.needs)])
-        work = partial(partial_sums, self.parameters, by_market, int(offsets[-1]))
+        size = int(offsets[-1])
+        work = partial(partial_sums, self.parameters, by_market, size)
         rows = self.frame
         if 2 * len(by_market) <= len(self.markets):
             rows = rows.where(F.expr(f"market IN ({', '.join(f'{code}L' for code in by_market)})"))
-        size = int(offsets[-1])
-        # Few sums go straight to the driver, from a bounded number of partitions. A shuffle would take longer.
-        partitions = _COLLECTED_SUMS // max(size, 1)
-        is_direct = partitions >= max(_FEWEST_PARTITIONS, sum(market.rows for market in self.markets) / _PARTITION_ROWS)
-        rows = rows.selectExpr(*map(quoted, names))
-        partials = mapped(
-            rows.coalesce(partitions) if is_direct else rows, work, "position long, value double, rows binary"
-        )
-        found = to_pandas(partials if is_direct else _merged(partials, size, any(job.gathers for job in jobs)))
+        partials = mapped(rows.selectExpr(*map(quoted, names)), work, "position long, value double, rows binary")
+        found = to_pandas(_merged(partials, size, any(job.gathers for job in jobs)))
         added = found[found["position"] >= 0]
-        totals = np.bincount(added["position"].to_numpy(int), added["value"].to_numpy(float), size).astype(float)
+        totals = np.zeros(size)
+        totals[added["position"].to_numpy(int)] = added["value"].to_numpy(float)
         for job, offset, sums in zip(jobs, offsets, np.split(totals, offsets[1:-1]), strict=False):
             if job.gathers:
                 job.value = np.frombuffer(b"".join(found["rows"][found["position"] == ~offset])).reshape(-1, *job.shape)

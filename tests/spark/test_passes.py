@@ -7,7 +7,6 @@ from pyspark.sql import functions as F
 
 from coarse_spark.config.settings import Settings
 from coarse_spark.pipeline.fit import customers_of
-from coarse_spark.spark import customers as customers_module
 from coarse_spark.spark.frames import mapped, packed, to_pandas, with_computed
 from coarse_spark.spark.packing import FEWEST_PACKED
 from coarse_spark.spark.partitions import partition_keys
@@ -37,9 +36,7 @@ def test_packed_columns_arrive_as_they_would_alone(spark):
     np.testing.assert_array_equal(found[["X3", "input_x3", "f0"]], expected[["x3", "x3", "wide"]])
 
 
-@pytest.mark.parametrize("collected", [1, 10**6], ids=["shuffled", "direct"])
-def test_a_pass_adds_up_and_gathers_by_either_route(spark, monkeypatch, collected):
-    monkeypatch.setattr(customers_module, "_COLLECTED_SUMS", collected)
+def test_a_pass_adds_up_and_gathers(spark):
     df = spark.range(0, 900, 1, 3).selectExpr("id", "double(id) AS beta_a", "0D AS alpha_a")
     customers = customers_of(df, None, Settings(id="id", offers={"a": {"max": 5, "cost": 1}}), {}, ExitStack())
     beta = customers.parameters.aliases["beta_a"]
