@@ -15,7 +15,7 @@ from coarse_spark.config.settings import Settings
 from coarse_spark.config.sizes import MAX_OUTLIERS
 from coarse_spark.core import Batch, Sample, hashing
 from coarse_spark.core.matrix import INTERNAL
-from coarse_spark.data.arms import design_of
+from coarse_spark.data.arms import design_of, with_paid_ceilings
 from coarse_spark.data.features import Features
 from coarse_spark.data.survey import MOST_COPIES, Survey
 from coarse_spark.data.values import texts, tie_breakers
@@ -80,7 +80,7 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
         rows["tie_breaker"] = tie_breakers(texts(table[settings.id]), rows, np.empty(0))
     if experiment.cluster:
         rows["unit"] = _hashes(table[experiment.cluster])
-    design = _design(rows, settings)
+    design = _design(rows, settings, table)
     parameters = settings.parameters(design)
     rows = rows.assign(
         **{f"paid_{place}": table[name].fillna(0).astype(float) for place, name in enumerate(design.paid_on)}
@@ -155,13 +155,14 @@ def _rows(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     )
 
 
-def _design(rows: pd.DataFrame, settings: Settings):
+def _design(rows: pd.DataFrame, settings: Settings, table: pd.DataFrame):
     """Also gives `rows` their arms."""
     seen = rows.dropna(subset="raw_outcome").groupby(["offer_type", "level"], as_index=False)
     levels = seen.agg(rows=("weight", "size"), customers=("weight", "sum")).assign(
         low=lambda t: t["level"], high=lambda t: t["level"]
     )
     curves = [part.curve for part in settings.parameters().types]
+    curves = with_paid_ceilings(curves, {c.paid_on: table[c.paid_on].max() for c in curves if c.paid_on})
     design = design_of(
         levels, list(settings.offers), curves, bool(settings.experiment.propensity.column), settings.offers
     )

@@ -177,6 +177,9 @@ class Settings(schema.Section):
             curve = design.curves[d] if design else curve_of(offer)
             tested = design.tested(d) if design else tuple(sorted(offer.effects or ()))
             offer_type = offer_type_of(name, offer, curve, tested)
+            if design and curve.paid_on:
+                curve = curve.with_paid_in_range(design.responses[design.open_arms(d)], offer_type.low, offer_type.high)
+                offer_type = replace(offer_type, curve=curve)
             part = replace(coefficients_of(name, offer, curve), eligible=(offer.eligible,) if offer.eligible else ())
             yield _restricted(offer_type, part, restrictions_of(offer, offer_type, design, d), d)
         for d, levels in enumerate(design.bundles if design else (), start=len(self.offers)):

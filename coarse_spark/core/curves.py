@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coarse_spark.core.paid import PaidRange
+
 Array = np.ndarray[Any, Any]
 Basis = Sequence[Array | float]  # one term for each coefficient, shaped like the levels
 
@@ -40,19 +42,22 @@ _RESPONSES = {
 class ConcaveCurve:
     """The paper's model: the effect at level t is `alpha + beta * response(t)`, and the cost `cost * t ** exponent`.
 
-    With `paid_on`, the cost is multiplied by that column's expected value, which is a line in the response too.
+    With `paid_on`, the cost is multiplied by that column's expected value, which is a line in the response too. It
+    stays from 0 to any `paid_ceiling` across the arms and, given a `paid_range`, at every level that may be offered.
     """
 
     shape: str = "log"
     parameter: float = 1.0
     cost_exponent: float = 1.0
     paid_on: str | None = None
+    paid_ceiling: float | None = None
+    paid_range: PaidRange | None = None
 
     effect_names = ("alpha", "beta")  # the K effect coefficients, as columns and stored policies name them
 
     @property
     def paid_names(self) -> tuple[str, ...]:
-        """The coefficients of `paid_on`. Each gives one of the J cost coefficients; without any, J is 1."""
+        """The coefficients of `paid_on`, as columns name them."""
         return ("paid_alpha", "paid_beta") if self.paid_on else ()
 
     def effect_basis(self, level: Array) -> Basis:
@@ -62,13 +67,29 @@ class ConcaveCurve:
         return 1.0, response
 
     def paid_basis(self, level: Array) -> Basis:
+        """One term for each of the J cost coefficients."""
+        if self.paid_range:
+            return self.paid_range.basis(self.response(level))
         return self.effect_basis(level) if self.paid_on else (1.0,)
 
     def paid_coefficients(self, control: Array, at_arms: Array, responses: Array, weights: Array) -> Array:
-        """(J, N), from the column's (N,) and (A, N) expected values. The line stays above 0 where it was tested."""
-        ends = responses[[0, -1]]
+        """The (2, N) line, from the column's (N,) and (A, N) expected values."""
+        ends = np.array([responses.min(), responses.max()])
         alpha, beta = self.projection(responses, weights) @ at_arms
-        return self.projection(ends) @ np.maximum(alpha + beta * ends[:, None], 0)
+        return self.projection(ends) @ np.clip(alpha + beta * ends[:, None], 0, self.paid_ceiling)
+
+    def paid_on_basis(self, paid: Array) -> Array:
+        """The rows of `paid_names` -> (J, N), the coefficients on `paid_basis`."""
+        return self.paid_range.coefficients(paid, self.paid_ceiling) if self.paid_range else paid
+
+    def with_paid_in_range(self, responses: Array, low: float, high: float) -> "ConcaveCurve":
+        """For offers from level `low` to `high`, where the arms had these responses."""
+        offered = self.response(np.linspace(low, high, _GRID))
+        paid_range = PaidRange(
+            tested=(float(responses.min()), float(responses.max())),
+            offered=(float(offered.min()), float(offered.max())),
+        )
+        return replace(self, paid_range=paid_range)
 
     def arm_weights(self, level: Array, place: Array, levels: Array, responses: Array) -> tuple[Array, Array | float]:
         """For the effects at (N,) levels: the weight of the arm at each row's `place` among these, and that of all.
@@ -144,7 +165,8 @@ class FreeCurve:
     """An effect for each tested level, whose responses are the ascending `knots`. It is 0 at level 0.
 
     Between two of them it follows the log, and past the last it is flat. Where levels are `signed`, it follows a
-    blend of the parabolas through the neighbouring knots, and cost goes by the size of the level.
+    blend of the parabolas through the neighbouring knots, and cost goes by the size of the level. A parabola could take
+    the expected value of `paid_on` out of its range, so with `paid_by_lines` that follows straight lines.
     """
 
     knots: tuple[float, ...]
@@ -152,6 +174,13 @@ class FreeCurve:
     cost_exponent: float = 1.0
     paid_on: str | None = None
     shape: str = "free"
+    paid_ceiling: float | None = None
+    paid_by_lines: bool = False
+
+    @classmethod
+    def replacing(cls, curve: "Curve", signed: bool) -> "FreeCurve":
+        """With the other curve's cost, and no knots yet."""
+        return cls((), signed, curve.cost_exponent, curve.paid_on, paid_ceiling=curve.paid_ceiling)
 
     @property
     def effect_names(self) -> tuple[str, ...]:
@@ -175,11 +204,21 @@ class FreeCurve:
         return [sum(part[piece] * along**power for power, part in enumerate(by_power)) for by_power in pieces]
 
     def paid_basis(self, level: Array) -> Basis:
+        if self.paid_by_lines:
+            nodes = np.union1d(self.knots, 0.0)
+            return (1.0, *(np.interp(self.response(level), nodes, nodes == knot) for knot in self.knots))
         return (1.0, *self.effect_basis(level)) if self.paid_on else (1.0,)
 
     def paid_coefficients(self, control: Array, at_arms: Array, responses: Array, weights: Array) -> Array:
-        control = np.maximum(control, 0)
-        return np.vstack([control, self.projection(responses) @ (np.maximum(at_arms, 0) - control)])
+        control = np.clip(control, 0, self.paid_ceiling)
+        at_arms = np.clip(at_arms, 0, self.paid_ceiling)
+        return np.vstack([control, self.projection(responses) @ (at_arms - control)])
+
+    def paid_on_basis(self, paid: Array) -> Array:
+        return paid
+
+    def with_paid_in_range(self, responses: Array, low: float, high: float) -> "FreeCurve":
+        return replace(self, paid_by_lines=self.signed)
 
     def arm_weights(self, level: Array, place: Array, levels: Array, responses: Array) -> tuple[Array, Array | float]:
         basis = np.array(self.through(responses).effect_basis(level))
@@ -225,8 +264,9 @@ class FreeCurve:
 Curve = FreeCurve | ConcaveCurve  # only the first has knots, which tells their stored forms apart
 
 
-def cost_names(curve: Curve) -> tuple[str, ...]:
-    return tuple(f"cost_{name}" for name in curve.paid_names) or ("cost",)
+def cost_terms(curve: Curve) -> int:
+    """J, the number of cost coefficients."""
+    return len(curve.paid_basis(np.zeros(1)))
 
 
 def cost_basis(curve: Curve, level: Array) -> Basis:

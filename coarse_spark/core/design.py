@@ -24,6 +24,16 @@ class Arm:
     response: float
     rows: int
     customers: float | None = None  # that the rows stand for, where they have weights
+    levels: tuple[float, ...] = ()  # of a run: levels that some of its rows really got
+
+    @property
+    def known_levels(self) -> Array:
+        return np.array([self.low, *self.levels, self.high])
+
+    @property
+    def typical_level(self) -> float:
+        """The level nearest the average that was really tested."""
+        return float(self.known_levels[np.abs(self.known_levels - self.level).argmin()])
 
 
 @dataclass(frozen=True)
@@ -99,7 +109,7 @@ class Design:
         curves, types = list(self.curves), set(types)
         for d, curve in enumerate(curves):
             if d in types and not isinstance(curve, FreeCurve):
-                curve = FreeCurve((), False, curve.cost_exponent, curve.paid_on)
+                curve = FreeCurve.replacing(curve, signed=False)
             if isinstance(curve, FreeCurve):
                 curves[d] = curve.through(self.responses[self.open_arms(d)])
         return replace(self, curves=tuple(curves))
@@ -133,15 +143,15 @@ class Design:
         return float(np.average(self.responses[self.arms_of(d)], weights=self.shares[self.arms_of(d)]))
 
     def tested(self, d: int) -> tuple[float, ...]:
-        """A type's levels; of runs of levels, their averages and the two extremes."""
+        """A type's levels; of runs of levels, a typical one of each and the two extremes."""
         arms = [self.arms[arm] for arm in self.open_arms(d)]
-        return tuple(sorted({arms[0].low, *(arm.level for arm in arms), arms[-1].high}))
+        return tuple(sorted({arms[0].low, *(arm.typical_level for arm in arms), arms[-1].high}))
 
     def was_tested(self, offer: Array) -> bool:
-        """Whether this (D,) offer was itself an arm."""
+        """Whether some rows of the experiment got this very (D,) offer."""
         d, *others = np.flatnonzero(~np.isnan(offer)).tolist()
-        nearest = [np.clip(offer[d], self.arms[arm].low, self.arms[arm].high) for arm in self.arms_of(d)]
-        return not others and bool(np.isclose(nearest, offer[d], 1e-6, 0).any())
+        levels = np.concatenate([self.arms[arm].known_levels for arm in self.arms_of(d)])
+        return not others and bool(np.isclose(levels, offer[d], 1e-6, 0).any())
 
     def contrast(self, offers: Array, arm: Array, untested: Array) -> Array:
         """The weight of the arm that each row was in, (N,), in the effect of the (N, D) offers that it would now get.

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from coarse_spark.core.curves import Array, Curve, cost_names
+from coarse_spark.core.curves import Array, Curve, cost_terms
 from coarse_spark.core.hashing import hash_rows
 
 INTERNAL = "_cs_"  # begins the names of our bookkeeping columns
@@ -41,7 +41,7 @@ class Layout:
     a 1 for the customers that they cover. Any extras follow."""
 
     def __init__(self, curves: Sequence[Curve], restrictions: Sequence[int]) -> None:
-        sizes = [*(len(curve.effect_names) for curve in curves), *(len(cost_names(curve)) for curve in curves)]
+        sizes = [*(len(curve.effect_names) for curve in curves), *(cost_terms(curve) for curve in curves)]
         parts = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
         self.effect, self.cost = parts[: len(curves)], parts[len(curves) :]  # by offer type
         self.count = sum(sizes)  # the ones, and so the head count among a segment's sums
@@ -106,7 +106,7 @@ class Parameters:
 
     @cached_property
     def rows(self) -> list[Linear]:
-        costs = ((part.cost,) * len(cost_names(part.curve)) for part in self.types)
+        costs = ((part.cost,) * cost_terms(part.curve) for part in self.types)
         parts = [*(part.effect for part in self.types), *costs, (Linear(constant=1.0),)]
         parts += [(Linear(),) * len(part.restrictions) for part in self.types]
         rows = [row for part in [*parts, *self.extras.values()] for row in part]
@@ -148,8 +148,9 @@ class Parameters:
             if part.centre is not None:
                 matrix[rows] = part.curve.restricted(matrix[rows], part.centre)
         for d, part in enumerate(self.types):
-            for row_number, name in enumerate(part.paid, self.layout.cost[d].start):
-                matrix[row_number] *= columns[self.aliases[name]]
+            if part.paid:
+                paid = np.array([columns[self.aliases[name]] for name in part.paid])
+                matrix[self.layout.cost[d]] *= part.curve.paid_on_basis(paid)
             if part.restrictions:
                 self._restrict(matrix, d, columns)
         return matrix

@@ -90,6 +90,7 @@ class OfferSpace:
     bundles: bool = False
     additive: bool = True  # if not, the only bundles are the types that have `parts`
     prices: Prices = field(default_factory=dict, compare=False)
+    restricted_may_decline: bool = False  # where offers are forced, whether those under a restriction may get none
 
     @cached_property
     def layout(self) -> Layout:
@@ -106,6 +107,22 @@ class OfferSpace:
     def at(self, prices: Prices) -> "OfferSpace":
         """The space with these prices too, each a number or an array shaped like the leading axes of the sums."""
         return replace(self, prices={r: price for r, price in {**self.prices, **prices}.items() if np.any(price)})
+
+    def for_full_personalisation(self) -> "OfferSpace":
+        """The space in which each customer has every option that some menu would leave them.
+
+        Even where offers are forced, a menu gives none to a customer who may have none of its offers.
+        """
+        return replace(self, restricted_may_decline=True)
+
+    def may_decline(self, sums: Array) -> Array:
+        """(...): whether no offer is open to each customer or group."""
+        may = np.full(sums.shape[:-1], self.allow_no_offer)
+        if self.restricted_may_decline:
+            for d in range(len(self.types)):
+                for row, restriction in self.restrictions(d):
+                    may |= restriction.enforced & (sums[..., row] > 0)
+        return may
 
     def vacant(self, *shape: int) -> Array:
         return np.full((*shape, len(self.types)), np.nan)
@@ -189,7 +206,7 @@ class OfferSpace:
         """(L + 1, N): each customer's profit from every option, hugely negative where they may not take it."""
         profits = self.scoring(menu) @ matrix[self.layout.scored]
         if not self.allow_no_offer:
-            profits[NO_OFFER, profits.argmax(axis=0) == NO_OFFER] = 0
+            profits[NO_OFFER, (profits.argmax(axis=0) == NO_OFFER) | self.may_decline(matrix.T)] = 0
         return profits
 
     def profit(self, offers: Array, sums: Array) -> Array:
@@ -239,9 +256,8 @@ class OfferSpace:
     def ideal(self, sums: Array) -> tuple[Array, Array]:
         """Each customer's or group's best offer, or none, and its profit: full personalisation."""
         offers, profit = self.feasible(self.best_levels(sums), sums)
-        if not self.allow_no_offer:
-            return offers, profit
-        return np.where((profit > 0)[..., None], offers, np.nan), np.maximum(profit, 0)
+        declines = self.may_decline(sums) & ~(profit > 0)
+        return np.where(declines[..., None], np.nan, offers), np.where(declines, 0.0, profit)
 
     def nearest(self, offers: Array) -> Array:
         return np.stack([offer_type.nearest(offers[..., d]) for d, offer_type in enumerate(self.types)], axis=-1)

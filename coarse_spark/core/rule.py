@@ -72,6 +72,8 @@ class Rule:
         scored, scoring = customers.matrix[space.layout.scored], space.scoring(self.menu)
         scoring[OFFERED, space.layout.count] += self.subsidies or 0.0
         scores = scoring @ scored
+        if space.restricted_may_decline:
+            scores[NO_OFFER, space.may_decline(scored.T)] = 0
         if any(self.prices.values()):
             charges = space.at(self.prices).charge_terms(options_of(self.menu)) @ scored
             scores -= charges if self.jitter else price_factors(customers.fingerprints) * charges

@@ -1,6 +1,7 @@
 """An experiment's design, from the count of its rows at each level."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ FEWEST_ROWS = 20  # of the control group and of each offer type; fewer leave som
 _MOST_ARMS = 12  # per type; more levels than this are pooled into runs
 _MOST_KNOWN_ARMS = 48  # a known propensity belongs to one level, so none are pooled; their bits fit in a double
 _MOST_RUNS, _ROWS_PER_RUN = 6, 300  # enough runs to show a curve, and rows to measure each
+_MOST_LISTED_LEVELS = 200  # of a run, which bounds a policy's size; rarer ones count as untested
 
 
 def design_of(
@@ -42,7 +44,7 @@ def design_of(
                     f"offers.{name}.response: the {curve.shape} shape has no negative levels, and "
                     f"{tested['low'].min():g} was tested. Set response: free, or correct those rows."
                 )
-            curve = curves[d] = FreeCurve((), True, curve.cost_exponent, curve.paid_on)
+            curve = curves[d] = FreeCurve.replacing(curve, signed=True)
         rows, runs = tested["rows"].to_numpy(), np.arange(len(tested))
         if rows.sum() < FEWEST_ROWS:
             raise InputError(
@@ -61,11 +63,19 @@ def design_of(
     return Design(tuple(curves), tuple(arms)).freed()
 
 
+def with_paid_ceilings(curves: Sequence[Curve], largest: Mapping[str, float]) -> list[Curve]:
+    """A `paid_on` column whose `largest` value is at most 1 holds a chance or a share, which cannot exceed 1."""
+    return [
+        replace(curve, paid_ceiling=1.0) if curve.paid_on and largest[curve.paid_on] <= 1 else curve for curve in curves
+    ]
+
+
 def _arm(d: int, curve: Curve, run: pd.DataFrame) -> Arm:
     levels, low, high = (run["low"] + run["high"]) / 2, float(run["low"].min()), float(run["high"].max())
     level = float(np.clip(np.average(levels, weights=run["rows"]), low, high))
     response = float(np.average(curve.response(levels), weights=run["rows"]))
-    return Arm(d, low, high, level, response, int(run["rows"].sum()), _customers(run))
+    commonest = run.nlargest(_MOST_LISTED_LEVELS, "rows")["low"] if len(run) > 1 else []
+    return Arm(d, low, high, level, response, int(run["rows"].sum()), _customers(run), tuple(sorted(commonest)))
 
 
 def _customers(run: pd.DataFrame) -> float:

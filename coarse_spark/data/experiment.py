@@ -12,7 +12,7 @@ from coarse_spark.config.schema import Experiment, Offer
 from coarse_spark.config.sizes import MAX_TYPES
 from coarse_spark.core import ConcaveCurve, Design
 from coarse_spark.core.design import NO_ARM, NO_TYPE
-from coarse_spark.data.arms import design_of
+from coarse_spark.data.arms import FEWEST_ROWS, design_of, with_paid_ceilings
 from coarse_spark.data.checks import Fault
 from coarse_spark.data.columns import folded
 from coarse_spark.errors import InputError, listing, suggestion
@@ -20,6 +20,7 @@ from coarse_spark.spark.frames import is_missing, linear_column, number, selecte
 
 _UNKNOWN = -2  # a label that is neither an offer type nor the control group's
 _MOST_LABELS = 1_000  # a column with more is not the arms'
+_STRAY_SHARE = 0.002  # of a type's rows; nobody plans an arm so small
 
 
 class ExperimentColumns:
@@ -57,6 +58,7 @@ class ExperimentColumns:
         # Whether a level is 0 or missing does not depend on its rounding, which Spark would otherwise repeat for each.
         plain = F.when((raw_level == 0) | (named == NO_TYPE), NO_TYPE).when(~is_missing(raw_level), named)
         self.offer_type = F.coalesce(bundle, plain) if self.bundles else plain
+        self.faults += self._stray_negative_levels(df, plain, raw_level)
         self.level = F.when(plain >= 0, level).otherwise(0.0)
         self.level = F.when(bundle.isNotNull(), 1.0).otherwise(self.level) if self.bundles else self.level
         self.raw_outcome = number(df, experiment.outcome.column)
@@ -78,11 +80,16 @@ class ExperimentColumns:
         bucket = F.col("level") if known else _to_digits(F.col("level"), 4)
         columns = {"offer_type": self.offer_type, "level": self.level, "weight": self.weight}
         sums = map(F.expr, ("count(*) AS rows", "sum(weight) AS customers", "min(level) AS low", "max(level) AS high"))
-        levels = selected(df.where(self.observed), columns).groupBy("offer_type", bucket.alias("bucket")).agg(*sums)
+        paid = {name: f"paid_{place}" for place, name in enumerate(self.paid)}
+        columns |= {alias: self.paid[name] for name, alias in paid.items()}
+        buckets = selected(df.where(self.observed), columns).groupBy("offer_type", bucket.alias("bucket"))
+        grouped = buckets.agg(*sums, *(F.max(alias).alias(alias) for alias in paid.values()))
+        levels = to_pandas(grouped.limit(100_000) if known else grouped)
         names = [*self.offers, *map(" + ".join, self.bundles)]
         curves = [*map(curve_of, self.offers.values()), *(ConcaveCurve() for _ in self.bundles)]
+        curves = with_paid_ceilings(curves, {name: levels[alias].max() for name, alias in paid.items()})
         signed = [name for name, offer in self.offers.items() if offer.response.shape in ("auto", "free")]
-        design = design_of(to_pandas(levels.limit(100_000) if known else levels), names, curves, known, signed)
+        design = design_of(levels, names, curves, known, signed)
         return replace(design, bundles=tuple(self.bundles))
 
     def assigned_arm(self, design: Design) -> Column:
@@ -124,6 +131,26 @@ class ExperimentColumns:
             )
             self.faults.append(Fault(reason.rstrip("."), label.isin(strangers) & ~level.eqNullSafe(0), label))
         return {value: d for value, d in types.items() if value not in strangers}
+
+    def _stray_negative_levels(self, df: DataFrame, offer_type: Column, level: Column) -> list[Fault]:
+        """Where the config does not say that a type has negative levels, a few are mistakes and not an arm."""
+        undeclared = {
+            d: name
+            for d, (name, offer) in enumerate(self.offers.items())
+            if offer.response.shape == "auto" and not offer.is_signed
+        }
+        if not (undeclared and self.experiment.level):
+            return []
+        by_type = selected(df, {"offer_type": offer_type, "level": level}).groupBy("offer_type")
+        faults = []
+        for d, rows, negatives in by_type.agg(F.count("*"), F.expr("count_if(level < 0)")).collect():
+            if d in undeclared and 0 < negatives < max(FEWEST_ROWS, _STRAY_SHARE * rows):
+                reason = (
+                    f"{self.experiment.level!r} is negative, in too few rows to be an arm. If it is one, set "
+                    f"offers.{undeclared[d]}.response: free"
+                )
+                faults.append(Fault(reason, (offer_type == d) & (level < 0), level))
+        return sorted(faults, key=lambda fault: fault.reason)
 
     def _parts(self, label: str) -> list[str]:
         """The types of a bundle that is named `a + b`; none for any other label."""

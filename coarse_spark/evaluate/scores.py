@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coarse_spark.core import CONTROL, Array, Batch, Design
+from coarse_spark.core import CONTROL, Array, Batch, ConcaveCurve, Design
 from coarse_spark.core.matrix import untested_column
 from coarse_spark.evaluate.intervals import Totals, tally
 
@@ -64,6 +64,10 @@ class Scorer:
         arm, errors = batch.columns["arm"], np.zeros(len(offers))
         for d, name in paid_errors(self.design).items():
             alone = np.where(np.arange(offers.shape[1]) == d, offers, np.nan)
+            if isinstance(self.design.curves[d], ConcaveCurve):
+                # Beyond the arms it is no longer a line, so only the nearest arm's error corrects it.
+                levels = self.design.levels[self.design.open_arms(d)]
+                alone = alone.clip(levels.min(), levels.max())
             # It is paid on all of the column, and not only on what the offer adds to the control group's.
             is_measured = self.design.available(untested)[:, self.design.arms_of(d)].any(axis=1)
             weight = self.design.contrast(alone, arm, untested) + (arm == CONTROL) * is_measured

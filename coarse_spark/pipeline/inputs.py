@@ -50,19 +50,21 @@ def within_of(rows: DataFrame, settings: Settings, cleanup: ExitStack) -> Within
 
 
 def exploration_of(settings: Settings, design: Design | None) -> Exploration | None:
-    """The arms to draw from: the tested levels that may be offered, or failing any that are known, the listed ones."""
+    """The arms to draw from: the tested levels that may be offered, or failing any, the nearest that may."""
     if not settings.explore:
         return None
     arms = []
     for d, offer_type in enumerate(settings.space(design).types):
-        tested = (
-            [float(f"{level:.7g}") for level in design.levels[design.open_arms(d)]] if design else offer_type.tested
-        )
-        levels = [level for level in tested or offer_type.levels if offer_type.low <= level <= offer_type.high]
-        if not levels:
+        tested = [design.arms[arm].typical_level for arm in design.open_arms(d)] if design else offer_type.tested
+        levels = np.array([float(f"{level:.7g}") for level in tested] or offer_type.levels)
+        nearest = offer_type.nearest(levels)
+        is_allowed = np.isclose(nearest, levels, 1e-6, 0)
+        is_within = (offer_type.low <= levels) & (levels <= offer_type.high)
+        if not (is_allowed | is_within).any():
             raise InputError(
                 f"explore: no tested level of offers.{offer_type.name} lies within its bounds. Widen them."
             )
-        arms += [{offer_type.name: level} for level in levels]
+        drawn = nearest[is_allowed if is_allowed.any() else is_within]
+        arms += [{offer_type.name: level} for level in dict.fromkeys(drawn.tolist())]
     experiment = np.array(design.rows if design else [], dtype="<i8")
     return Exploration(settings.explore, arms, zlib.crc32(experiment.tobytes(), settings.seed))

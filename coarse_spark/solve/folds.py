@@ -50,7 +50,11 @@ class FoldPolicies:
                 for chance, offer in self.blanket
                 if chance
             ],
-            [(chance, policy.offers(space, batch)) for chance, policy in self.full if chance],
+            [
+                (chance, policy.offers(space.for_full_personalisation(), batch))
+                for chance, policy in self.full
+                if chance
+            ],
         ]
 
 
@@ -91,7 +95,8 @@ class Folds:
         if group.limits:
             return price_every_offer(self._space, self.solver.samples_of(group), group.limits).value
         everyone = pooled(self.solver.samples_of(group), _FOLD_SAMPLE_ROWS)
-        return float(allocate(self._space, everyone, group.budget).profit(self._space, everyone).sum())
+        space = self._space.for_full_personalisation()
+        return float(allocate(space, everyone, group.budget).profit(space, everyone).sum())
 
     def references(self) -> list[FoldPolicies]:
         """By cell, with no rules yet."""

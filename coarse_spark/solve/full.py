@@ -27,6 +27,7 @@ class FullPersonalisation:
     """Its profit and cost in each market, within the budgets. It rides on the solver's next pass."""
 
     def __init__(self, solver: Solver) -> None:
+        space = solver.customers.space.for_full_personalisation()
         self._groups = solver.groups
         self._jobs: dict[int, Job] = {}
         self._prices: dict[int, Array] = {}
@@ -37,7 +38,7 @@ class FullPersonalisation:
                 near = max(float(solver.full_allocation(group).price), 0.01) * _NEAR_PRICES
                 prices = np.append(near[near < PROHIBITIVE_PRICE], PROHIBITIVE_PRICE)
             for market in group.markets:
-                summand = partial(_profit_and_cost, solver.customers.space, prices)
+                summand = partial(_profit_and_cost, space, prices)
                 self._jobs[market], self._prices[market] = solver.customers.add(market, summand, len(prices), 2), prices
 
     def outcomes(self) -> dict[int, Full]:
@@ -61,7 +62,9 @@ class _UnderLimits:
 
     def __init__(self, solver: Solver, group: Group) -> None:
         assert group.limits
-        space, self._markets, self._caps = solver.customers.space, group.markets, group.limits.caps
+        space = solver.customers.space.for_full_personalisation()
+        self._markets = group.markets
+        self._caps = group.limits.caps
         self._rules, self._prices = full_rules(space, solver.samples_of(group), group.limits)
         self._jobs = [
             solver.customers.add(market, partial(_at_prices, space, rule), 4)
@@ -90,7 +93,6 @@ def _profit_and_cost(space: OfferSpace, prices: Array, batch: Batch) -> Array:
     """(prices, 2)."""
     totals = []
     for price in prices:
-        offers, net = space.at({BUDGET: price}).ideal(batch.matrix.T)
-        cost = space.cost(offers, batch.matrix.T).sum()
-        totals.append((net.sum() + price * cost, cost))
+        offers, _ = space.at({BUDGET: price}).ideal(batch.matrix.T)
+        totals.append((space.profit(offers, batch.matrix.T).sum(), space.cost(offers, batch.matrix.T).sum()))
     return np.array(totals)

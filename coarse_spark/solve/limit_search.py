@@ -28,6 +28,7 @@ def heads(samples: Sequence[Sample], rows: int) -> list[Sample]:
 
 def price_every_offer(space: OfferSpace, samples: Sequence[Sample], limits: Limits) -> Priced:
     """With a menu so long that it stands for full personalisation. No floor applies to it."""
+    space = space.for_full_personalisation()
     samples, limits, stake = heads(samples, ROUGH_ROWS), replace(limits, floors=()), stake_of(space, samples)
     everyone, prices = replace(samples[0], matrix=pooled(samples, ROUGH_ROWS).T), np.zeros(len(limits.caps))
     for heat in (0.01, 0.002)[: 1 + (every_offer(space) is None)]:
@@ -42,7 +43,11 @@ def price_every_offer(space: OfferSpace, samples: Sequence[Sample], limits: Limi
 
 
 def full_rules(space: OfferSpace, samples: Sequence[Sample], limits: Limits) -> tuple[list[Rule], Array]:
-    """Full personalisation within the caps, as nearly as a menu can give it; and the caps' prices."""
+    """Full personalisation within the caps, as nearly as a menu can give it; and the caps' prices.
+
+    The rules are to be applied in `space.for_full_personalisation()`.
+    """
+    space = space.for_full_personalisation()
     wide, stake, limits = (
         price_every_offer(space, samples, limits),
         stake_of(space, samples),

@@ -132,7 +132,7 @@ class Solver:
     def full_allocation(self, group: Group) -> Allocation:
         """Full personalisation of a sample of the group, within its budget."""
         everyone = pooled(self.samples_of(group), _POOLED_ROWS)
-        return allocate(self.customers.space, everyone, group.budget)
+        return allocate(self.customers.space.for_full_personalisation(), everyone, group.budget)
 
     def follows_paper(self, problem: Problem) -> bool:
         """The paper searches the tested arms exhaustively, not by Algorithm 1."""

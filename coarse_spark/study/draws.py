@@ -44,4 +44,6 @@ def draw_full_totals(draws: Draws, valuation: Valuation, prices: Prices, batch: 
     """(3, draws): full personalisation's valuation and profit, then its profit net of the prices."""
     matrix, weights = draws.of(batch)
     rows = valuation.at_ideal(matrix)
-    return np.vstack([rows, draws.space.at(prices).ideal(matrix.T)[1] if any(prices.values()) else rows[1]]) @ weights
+    priced = draws.space.for_full_personalisation().at(prices)
+    net = priced.ideal(matrix.T)[1] if any(prices.values()) else rows[1]
+    return np.vstack([rows, net]) @ weights

@@ -131,7 +131,8 @@ def count_full_offers(customers: Customers) -> list[int]:
     space, parameters, frame = customers.space, customers.parameters, customers.frame
 
     def codes(rows: pd.DataFrame) -> pd.DataFrame:
-        offers, _ = space.ideal(parameters.matrix({name: rows[name].to_numpy() for name in rows}).T)
+        matrix = parameters.matrix({name: rows[name].to_numpy() for name in rows})
+        offers, _ = space.for_full_personalisation().ideal(matrix.T)
         hashes = hashing.hash_rows(np.zeros(len(rows)), significant(offers, 3).T).view(np.int64)
         return pd.DataFrame(np.where(is_vacant(offers), 0, hashes))
 

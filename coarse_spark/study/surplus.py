@@ -25,7 +25,7 @@ class Valuation:
 
     def at_ideal(self, matrix: Array) -> Array:
         """(2, N): under full personalisation, each customer's valuation and then the firm's profit."""
-        offers, _ = self.space.ideal(matrix.T)
+        offers, _ = self.space.for_full_personalisation().ideal(matrix.T)
         return np.array([self(offers, matrix.T), self.space.profit(offers, matrix.T)])
 
 
