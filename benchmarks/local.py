@@ -17,8 +17,10 @@ from coarse_spark.core import Batch, Sample, hashing
 from coarse_spark.core.matrix import INTERNAL
 from coarse_spark.data.arms import design_of, with_paid_ceilings
 from coarse_spark.data.features import Features
+from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
+from coarse_spark.data.specs.text import market_spec, text_spec
 from coarse_spark.data.survey import MOST_COPIES, Survey
-from coarse_spark.data.values import texts, tie_breakers
+from coarse_spark.data.values import checksums, texts
 from coarse_spark.estimate.crossfit import first_step, model_doubts, scored_columns, setup_of
 from coarse_spark.estimate.rows import Rows
 from coarse_spark.estimate.scoring import score_rows
@@ -77,7 +79,7 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
     rows = _rows(table, settings)
     rows["key"] = rows["unit"] = _hashes(np.arange(len(rows))) if keys is None else keys
     if settings.is_limited:
-        rows["tie_breaker"] = tie_breakers(texts(table[settings.id]), rows, np.empty(0))
+        rows["tie_breaker"] = checksums(texts(table[settings.id]))
     if experiment.cluster:
         rows["unit"] = _hashes(table[experiment.cluster])
     design = _design(rows, settings, table)
@@ -85,10 +87,9 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
     rows = rows.assign(
         **{f"paid_{place}": table[name].fillna(0).astype(float) for place, name in enumerate(design.paid_on)}
     )
-    names = list(dict.fromkeys([*experiment.features, *markets, *parameters.eligible_columns]))
-    worded = [name for name in names if name in markets or table[name].dtype == object]
-    counts = {name: table[name].dropna().astype(str).str.lower().value_counts().to_dict() for name in worded}
-    features = Features.counted(names, counts, {}, markets)
+    names = [*experiment.features, *markets, *parameters.eligible_columns]
+    specs = column_specs(table, names, settings.market)
+    features = Features.of(specs, names)
     rows = rows.assign(**features.pandas_columns(table))
 
     survey, types = _survey(rows, features, settings), parameters.types
@@ -132,10 +133,20 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
         held_out, experiment, features, survey.sample, found.doubts + model_doubts(model), model.arms_depend_on_features
     )
     customers = LocalCustomers(rows, space, parameters, market)
-    fitted = replace(solve(customers, evidence, settings, None, features, Progress()), model=model)
+    fitted = replace(solve(customers, evidence, settings, None, features, Progress()), model=model, specs=specs)
     by_market = results.results_of(fitted)
     record = results.held_out_of(fitted, list(range(len(by_market)))).to_json()
     return Policy(results.policy_content(fitted, by_market)), record, results.warnings_of(fitted, by_market)
+
+
+def column_specs(table: pd.DataFrame, names: list[str], market: str | None) -> ColumnSpecs:
+    specs = ColumnSpecs.of(map(ColumnSpec, names))
+    for name in names:
+        if name != market and table[name].dtype == object:
+            specs[name] = text_spec(specs[name], table[name].dropna().astype(str).str.lower().value_counts().to_dict())
+    if market:
+        specs[market] = market_spec(specs[market], table[market].astype(str).value_counts().to_dict())
+    return specs
 
 
 def _hashes(values) -> np.ndarray:

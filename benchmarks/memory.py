@@ -34,6 +34,7 @@ def trained(numbers: int, texts: int, values: int) -> tuple[int, float, float]:
     from coarse_spark.core import ConcaveCurve
     from coarse_spark.data.arms import design_of
     from coarse_spark.data.features import Features, text_hashes
+    from coarse_spark.data.specs import ColumnSpec
     from coarse_spark.estimate.crossfit import shard_rows
     from coarse_spark.estimate.rows import Setup
     from coarse_spark.estimate.shard import train_shard
@@ -47,7 +48,8 @@ def trained(numbers: int, texts: int, values: int) -> tuple[int, float, float]:
         {"offer_type": [-1, *np.repeat([0, 1], 4)], "low": [0.0, 1, 2, 3, 4, 1, 2, 3, 4], "rows": 1e5}
     )
     design = design_of(levels.assign(high=levels["low"], customers=1e5), ["a", "b"], [ConcaveCurve()] * 2, False)
-    setup = Setup(design, Features(names, dict.fromkeys(names[numbers:], words)))
+    worded = [ColumnSpec(name, "text", categories=tuple(words)) for name in names[numbers:]]
+    setup = Setup(design, Features((*map(ColumnSpec, names[:numbers]), *worded)))
     count, hashes = shard_rows(setup), text_hashes(words)
     columns = {
         alias: rng.standard_normal(count, np.float32) if place < numbers else rng.choice(hashes, count)

@@ -13,7 +13,8 @@ from benchmarks import populations
 from benchmarks.measuring import show, timed
 from coarse_spark import CoarsePersonalizer
 from coarse_spark.config.settings import Settings
-from coarse_spark.pipeline.fit import customers_of
+from coarse_spark.data.specs import ColumnSpecs
+from coarse_spark.pipeline.customers import customers_of
 from coarse_spark.solve.lloyd_passes import menu_sums
 from coarse_spark.spark.session import get_session
 
@@ -23,7 +24,7 @@ _PARTS = 10
 def main(folder: Path) -> None:
     settings = populations.SETTINGS["promotions"]
     df = get_session().read.parquet(populations.saved_promotions(_PARTS, folder / "passes"))
-    customers = customers_of(df, None, Settings(**settings), {}, ExitStack())
+    customers = customers_of(df, None, Settings(**settings), ColumnSpecs(), {}, ExitStack())
     menu = np.array([[1, np.nan], [2, np.nan], [3, np.nan], [np.nan, 10], [np.nan, 15]])
 
     def lloyd_pass() -> None:

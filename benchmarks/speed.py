@@ -11,6 +11,7 @@ from benchmarks import peers, populations
 from benchmarks.measuring import in_turns, show, timed
 from coarse_spark import CoarsePersonalizer
 from coarse_spark.config.settings import Config
+from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.pipeline.fit import fit
 from coarse_spark.pipeline.inputs import checked_input
 from coarse_spark.spark.progress import Progress
@@ -56,5 +57,14 @@ def _bootstrap(df: DataFrame) -> None:
         **SETTINGS, input="-", market="of_3", study={"draws": 100, "baselines": [], "rounding": [], "surplus": False}
     )
     study = settings.study
-    found = fit(checked_input(df, settings, "promotions")[0].good, None, None, settings, study, Progress(), ExitStack())
+    found = fit(
+        checked_input(df, settings, "promotions")[0].good,
+        None,
+        None,
+        settings,
+        ColumnSpecs(),
+        study,
+        Progress(),
+        ExitStack(),
+    )
     StudyRun(study, (1, 1), found.solver, found.solutions, found.full, found.grouped).tables()

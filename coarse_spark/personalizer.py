@@ -7,8 +7,10 @@ from typing import Any, Literal
 
 from pyspark.sql import DataFrame
 
+from coarse_spark.arguments import require_spark_frame
 from coarse_spark.config.loading import validated
 from coarse_spark.config.settings import Settings
+from coarse_spark.config.unused import unused_key_warnings
 from coarse_spark.pipeline import inputs, results
 from coarse_spark.pipeline.experiment import Experiment
 from coarse_spark.pipeline.fit import fit
@@ -65,20 +67,23 @@ class CoarsePersonalizer:
 
     def fit(self, df: DataFrame) -> Policy:
         """Solve for the customers of `df`, in its SparkSession. Doubts are raised as Python warnings."""
+        require_spark_frame(df, "fit")
         settings = self._settings
+        df, stored = inputs.with_needed_fields(df, settings.needs())
         checked, columns = inputs.checked_input(df, settings, "the DataFrame")
+        specs, misread = inputs.column_specs(checked, settings, stored)
         if columns or settings.same_offer_within:
-            inputs.check_offers(checked.good, settings)
+            inputs.check_offers(checked.good, settings, specs)
         with ExitStack() as cleanup:
             rows, model, evidence = checked.good, None, None
-            rules = rule_inputs(rows, settings)
+            rules = rule_inputs(rows, settings, specs)
             if columns:
-                experiment = Experiment(checked, columns, settings)
+                experiment = Experiment(checked, columns, settings, specs)
                 curves = experiment.curves()
                 rows, model = cleanup.enter_context(cached(curves.rows)), curves.model
                 evidence = experiment.evidence(curves, cleanup, rules.carried(rows) if rules else {})
-            found = fit(rows, model, evidence, settings, None, Progress(), cleanup, rules)
+            found = fit(rows, model, evidence, settings, specs, None, Progress(), cleanup, rules)
             by_market = results.results_of(found)
-        for doubt in results.warnings_of(found, by_market):
+        for doubt in [*results.warnings_of(found, by_market), *misread, *unused_key_warnings(settings)]:
             warnings.warn(doubt, stacklevel=2)
         return Policy(results.policy_content(found, by_market))

@@ -8,6 +8,9 @@ from coarse_spark.core.curves import ConcaveCurve
 from coarse_spark.core.hashing import hash_rows
 from coarse_spark.core.offers import OfferSpace, OfferType
 from coarse_spark.core.sample import Sample
+from coarse_spark.data.features import Features
+from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
+from coarse_spark.data.specs.inference import infer_specs
 from tests.oracles import random_customers
 
 NAMES = ("a", "b", "c")
@@ -60,6 +63,13 @@ def job_config(folder, frame, **keys):
 
 def table(summary, name):
     return pd.read_parquet(summary["tables"][name])
+
+
+def features_of(df):
+    """All the columns of a Spark DataFrame, read as a fit would read them."""
+    stored = ColumnSpecs.of(ColumnSpec(name, stored_type=kind) for name, kind in df.dtypes)
+    specs, _ = infer_specs(df, needs(features=df.columns), stored, market_is_feature=False)
+    return Features.of(specs, df.columns)
 
 
 def needs(numbers=(), labels=(), features=(), level=None, categories=(), key="key"):

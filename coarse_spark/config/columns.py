@@ -6,6 +6,7 @@ from typing import Any
 AS_YEAR = " (year)"  # follows the name of a date column where it is shown as a number of years
 TRUE_WORDS = ("true", "yes", "y")
 TRUTH_WORDS = (*TRUE_WORDS, "false", "no", "n")  # read as 1 and 0 where a number is needed
+NUMBER_PATTERN = r"^([+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan)$"  # of lower-case text
 
 
 @dataclass
@@ -63,3 +64,4 @@ class RowKeys:
     market: str | None = None
     seed: int = 0
     weight: str | None = None
+    others: tuple[str, ...] = ()  # the columns that the job reads besides an experiment's features

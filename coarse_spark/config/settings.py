@@ -155,7 +155,10 @@ class Settings(schema.Section):
         return keys | {"offers": offers, "columns": sorted(self.needs().all)}
 
     def row_keys(self) -> RowKeys:
-        return RowKeys(self.id, self.market, self.seed, self.weight)
+        features = self.experiment.features if self.experiment else []
+        # A study must not change the fit, so its columns are left out.
+        others = tuple(name for name in Settings.needs(self).all if name not in features)
+        return RowKeys(self.id, self.market, self.seed, self.weight, others)
 
     def parameters(self, design: Design | None = None) -> Parameters:
         if design is None and self.experiment:  # the levels are not known yet

@@ -18,6 +18,7 @@ def top_up(
     space: OfferSpace, rules: Sequence[Rule], samples: Sequence[Sample], budget: float
 ) -> tuple[list[Rule], float]:
     """The rules, which share a price, with exceptions for customers at the margin; and the profit they then earn."""
+    samples = [sample.with_copies_merged() for sample in samples]
     pairs = list(zip(rules, samples, strict=True))
     tables = [profits_and_costs(space, rule.menu, sample.matrix) for rule, sample in pairs]
     profits, costs = (np.concatenate(part, axis=1) for part in zip(*tables, strict=True))

@@ -61,6 +61,16 @@ class Sample:
         importance, rank, keys = self.importance[places], self.rank[places], self.keys[places]
         return Sample(matrix, importance, rank, self.cutoff, keys, self.fingerprints[places], columns)
 
+    def with_copies_merged(self) -> "Sample":
+        """Customers with one fingerprint can only move together, so those held for certain become one larger one."""
+        certain = np.flatnonzero(self.weights == 1)
+        firsts, sums = merged_copies(self.matrix[:, certain], self.fingerprints[certain])
+        if len(firsts) == len(certain):
+            return self
+        matrix = self.matrix.copy()
+        matrix[:, certain[firsts]] = sums
+        return replace(self, matrix=matrix).at(np.union1d(certain[firsts], np.flatnonzero(self.weights != 1)))
+
     def sums(self, scoring: Array) -> Array:
         """An estimate of the whole market's `segment_sums`."""
         return segment_sums(scoring, self.matrix, None if self.is_whole else self.weights)
@@ -72,6 +82,12 @@ class Sample:
     def best_profits(self, space: OfferSpace, menu: Array) -> Array:
         """(N,): each customer's profit from their best option on the menu."""
         return space.option_profits(menu, self.matrix).max(axis=0)
+
+
+def merged_copies(matrix: Array, fingerprints: Array) -> tuple[Array, Array]:
+    """The place of the first customer with each of the (N,) fingerprints, and the sums of their (W, N) columns."""
+    _, firsts, copy_of = np.unique(fingerprints, return_index=True, return_inverse=True)
+    return firsts, np.array([np.bincount(copy_of, row, len(firsts)) for row in matrix], dtype=float)
 
 
 def pooled(samples: Sequence[Sample], rows: int) -> Array:

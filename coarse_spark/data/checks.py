@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import reduce
 
 from pyspark.sql import Column, DataFrame, Window
@@ -11,9 +11,11 @@ from pyspark.sql.types import (
     BooleanType,
     DateType,
     IntegralType,
+    LongType,
     NullType,
     NumericType,
     StringType,
+    StructType,
     TimestampNTZType,
     TimestampType,
 )
@@ -45,7 +47,7 @@ class Checked:
     rejects: DataFrame | None = None  # with a `reason` column
     report: str = ""
     digest: str = ""  # where it was asked for and no row was rejected
-    stored_types: dict[str, str] = field(default_factory=dict)  # in SQL, where the rows were read from storage
+    gappy: tuple[str, ...] = ()  # the features of long integers that have gaps
 
 
 def check_rows(
@@ -59,8 +61,10 @@ def check_rows(
 ) -> Checked:
     """Raises one error for all the faults, unless `reject` is true. None means that the caller has no such option."""
     faults = [*_faults(df, needs, source), *more]
-    rows, faulty, repeated, *hash_sums = _tally(df, _any(faults), needs.id, digested)
-    all_good = Checked(df, rows, digest=digest_of(df, [rows, *hash_sums]) if digested else "")
+    longs = [name for name in needs.features if isinstance(df.schema[name].dataType, LongType)]
+    rows, faulty, repeated, *sums = _tally(df, _any(faults), needs.id, longs, digested)
+    gappy = tuple(name for name, gaps in zip(longs, sums, strict=False) if gaps)
+    all_good = Checked(df, rows, digest=digest_of(df, [rows, *sums[len(longs) :]]) if digested else "", gappy=gappy)
     if not rows and not may_be_empty:
         raise InputError(f"{source} has no rows. Point to the customers' data.")
     if not faulty and not repeated:
@@ -88,14 +92,17 @@ def check_rows(
     reasons = F.concat_ws("; ", *(F.when(fault.rows, F.lit(fault.reason)) for fault, _ in found))
     rejects = with_columns(marked.where(_any(faults)), {"reason": reasons}).drop("_cs_copies")
     good = marked.where(~_any(faults)).select(*map(column, names))
-    return Checked(good, rows, rejected, rejects, "; ".join(lines))
+    return Checked(good, rows, rejected, rejects, "; ".join(lines), gappy=gappy)
 
 
 def _faults(df: DataFrame, needs: Needs, source: str) -> list[Fault]:
     for name, key in (needs.features | needs.numbers | needs.flags).items():
         is_date = name not in needs.numbers | needs.flags and isinstance(df.schema[name].dataType, _DATES)
         if not isinstance(kind := df.schema[name].dataType, _READABLE) and not is_date:
-            raise InputError(f"{key}: column {name!r} of {source} holds {kind.simpleString()}. Make it a number first.")
+            advice = "Make it a number first"
+            if isinstance(kind, StructType) and kind.names:
+                advice = f"Name one of its fields, such as {f'{name}.{kind.names[0]}'!r}"
+            raise InputError(f"{key}: column {name!r} of {source} holds {kind.simpleString()}. {advice}.")
     labels = {"id": needs.id, "market": needs.market, "cluster": needs.cluster, "group": needs.within}
     faults = [
         Fault(f"the {role} in {name!r} is missing", text(df, name).isNull(), column(name))
@@ -131,16 +138,18 @@ def _any(faults: Sequence[Fault]) -> Column:
     return F.coalesce(combined, F.lit(False))
 
 
-def _tally(df: DataFrame, faulty: Column, id_name: str | None, digested: bool) -> tuple[int, ...]:
-    """The rows, the faulty ones, the ids that seem to repeat, and any sums for a digest, in one scan."""
-    columns = {"is_faulty": faulty}
+def _tally(df: DataFrame, faulty: Column, id_name: str | None, longs: Sequence[str], digested: bool) -> tuple[int, ...]:
+    """In one scan: the rows, the faulty ones, the ids that seem to repeat, the gaps in `longs`, and a digest's sums."""
+    gaps = {f"is_gap_{place}": F.isnull(column(name)) for place, name in enumerate(longs)}
+    columns = {"is_faulty": faulty, **gaps}
     if id_name:
         is_integer = isinstance(df.schema[id_name].dataType, IntegralType)
         columns["id"] = column(id_name).cast("long") if is_integer else F.xxhash64(text(df, id_name))
     marks = with_hashes(df, **columns) if digested else selected(df, columns)
     # Each id sets a bit in a word of 64, so a run of integers shuffles a 64th of what a distinct count would.
     repeated = "count(id) - coalesce(bit_count(bit_or(shiftleft(1L, int(id & 63)))), 0)" if id_name else "0"
-    sums = ["count(*)", "count_if(is_faulty)", repeated, *(HASH_SUMS if digested else ())]
+    sums = ["count(*)", "count_if(is_faulty)", repeated, *(f"count_if({name})" for name in gaps)]
+    sums += HASH_SUMS if digested else ()
     if id_name:
         marks = marks.groupBy(F.shiftright("id", 6)).agg(*(F.expr(f"{sql} AS s{i}") for i, sql in enumerate(sums)))
         sums = [f"sum(s{i})" for i in range(len(sums))]

@@ -1,38 +1,40 @@
 """Finding the columns that a config names, however the input spells them."""
 
-import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
 from pyspark.sql import DataFrame
 
+from coarse_spark.data.names import folded
+from coarse_spark.data.struct_fields import nested_fields
 from coarse_spark.errors import InputError, listing, suggestion
 
 _MOST_PROBLEMS = 8  # in one message: more is a wrong file, and suggestions are slow to find
 _MOST_LISTED = 20  # columns: enough to recognise the file by
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
-
-
-def folded(name: str) -> str:
-    """What is left of a name without its letter case and stray spaces."""
-    return " ".join(unicodedata.normalize("NFC", name).translate(_INVISIBLE).casefold().split())
 
 
 def match_columns(df: DataFrame, names: Mapping[str, str], source: str) -> DataFrame:
     """`df` with the wanted columns spelled as in `names`, which maps each to the config key that names it."""
-    matched = match_names(df.columns, names, source)
+    matched = match_names(df.columns, names, source, nested=nested_fields(df))
     return df if matched == df.columns else df.toDF(*matched)
 
 
 def match_names(
-    present: Sequence[str], names: Mapping[str, str], source: str, optional: Collection[str] = ()
+    present: Sequence[str],
+    names: Mapping[str, str],
+    source: str,
+    optional: Collection[str] = (),
+    nested: Collection[str] = (),
 ) -> list[str]:
-    """`present` with the wanted names respelled. Those in `optional` may be absent."""
+    """`present` with the wanted names respelled. Those in `optional` may be absent.
+
+    `nested` are the fields of structs, which a misspelt name may have meant.
+    """
     positions = defaultdict(list)
     for position, name in enumerate(present):
         positions[folded(name)].append(position)
     wanted = {**{name: name for name in optional}, **names}
-    unwanted = [name for name in present if name not in wanted]
+    unwanted = [name for name in [*present, *nested] if name not in wanted]
     matched, problems, any_missing = list(present), [], False
     claimed: dict[int, str] = {}
     for name, key in wanted.items():

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from coarse_spark.core import Array
-from coarse_spark.data.features import TREE_CATEGORIES, Features
+from coarse_spark.data.features import Features
+from coarse_spark.data.specs.text import TREE_CATEGORIES
 from coarse_spark.data.values import numbers, texts
 from coarse_spark.errors import listing
 
@@ -43,10 +44,8 @@ def profile_of(features: Features, sample: pd.DataFrame, costs: Mapping[str, Arr
 
 def drift_warnings(features: Features, profile: Mapping[str, Spread], frame: pd.DataFrame) -> list[str]:
     """Of some new customers, with those of the columns that `frame` has."""
-    features, found = (
-        Features([name for name in features.names if name in frame], features.categories, features.dates),
-        [],
-    )
+    features = Features(tuple(spec for spec in features.specs if spec.name in frame))
+    found = []
     columns = dict(zip(features.names, features.pandas_columns(frame).values(), strict=True))
     columns |= {name: numbers(frame[name]) for name in profile if name in frame and name not in columns}
     for name, values in columns.items() if len(frame) else ():

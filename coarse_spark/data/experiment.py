@@ -14,7 +14,7 @@ from coarse_spark.core import ConcaveCurve, Design
 from coarse_spark.core.design import NO_ARM, NO_TYPE
 from coarse_spark.data.arms import FEWEST_ROWS, design_of, with_paid_ceilings
 from coarse_spark.data.checks import Fault
-from coarse_spark.data.columns import folded
+from coarse_spark.data.names import folded
 from coarse_spark.errors import InputError, listing, suggestion
 from coarse_spark.spark.frames import is_missing, linear_column, number, selected, text, to_pandas
 

@@ -1,8 +1,7 @@
 """Features as numbers: text becomes the code of its category, a date a year, and a gap or a rare category NaN."""
 
-import zlib
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -10,99 +9,54 @@ import numpy as np
 import pandas as pd
 
 from coarse_spark.core import Array
-from coarse_spark.data.dates import ISO, date_column, date_order, date_values
-from coarse_spark.data.values import numbers, texts
+from coarse_spark.data.specs import ColumnSpec, ColumnSpecs, on_pandas
+from coarse_spark.data.values import checksums
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame
 
-# Of one feature, and of all together; they bound a policy's size. Each feature keeps at least the trees' number.
-MOST_CATEGORIES, ALL_CATEGORIES = 20_000, 100_000
-TREE_CATEGORIES = 250  # trees split on the commonest; on more they would only fit noise
-
 
 @dataclass(frozen=True)
 class Features:
-    """`categories` lists each text feature's commonest values, in lower case. `dates` gives each date's field order."""
+    """The columns that a model reads, in its order."""
 
-    names: list[str]
-    categories: dict[str, list[str]]
-    dates: dict[str, str] = field(default_factory=dict)
+    specs: tuple[ColumnSpec, ...] = ()
 
     @classmethod
-    def of(
-        cls, df: "DataFrame", names: Sequence[str], as_text: Collection[str] = (), flags: Collection[str] = ()
-    ) -> "Features":
-        from pyspark.sql import Window
-        from pyspark.sql import functions as F
+    def of(cls, specs: ColumnSpecs, names: Iterable[str]) -> "Features":
+        return cls(tuple(specs[name] for name in dict.fromkeys(names)))
 
-        from coarse_spark.spark.frames import text
+    @cached_property
+    def names(self) -> list[str]:
+        return [spec.name for spec in self.specs]
 
-        types = {name: "string" if name in as_text else df.schema[name].dataType.typeName() for name in names}
-        worded = [name for name in names if types[name] == "string" and name not in flags]
-        counts: dict[str, dict[str, int]] = {name: {} for name in worded}
-        if worded:
-            cells = df.select(F.posexplode(F.array(*(F.lower(text(df, name)) for name in worded)))).dropna()
-            place = F.row_number().over(Window.partitionBy("pos").orderBy(F.desc("count"), "col"))
-            ranked = cells.groupBy("pos", "col").count().withColumn("place", place)
-            most = np.clip(ALL_CATEGORIES // len(worded), TREE_CATEGORIES, MOST_CATEGORIES).item()
-            for row in sorted(ranked.where(F.col("place") <= most).collect(), key=lambda row: row["place"]):
-                counts[worded[row["pos"]]][row["col"]] = row["count"]
-        dates = {name: ISO for name in names if types[name].startswith(("date", "timestamp"))}
-        return cls.counted(names, counts, dates, as_text)
+    @cached_property
+    def categories(self) -> dict[str, tuple[str, ...]]:
+        """Each text feature's commonest values, in lower case."""
+        return {spec.name: spec.categories for spec in self.specs if spec.kind == "text"}
 
-    @classmethod
-    def counted(
-        cls,
-        names: Sequence[str],
-        counts: Mapping[str, Mapping[str, int]],
-        dates: Mapping[str, str],
-        as_text: Collection[str],
-    ) -> "Features":
-        """From the rows with each value of the text features, commonest first."""
-        categories, dates = {}, dict(dates)
-        for name, rows in counts.items():
-            if name not in as_text and (order := date_order(name, list(rows))):
-                dates[name] = order
-            elif set(rows) - {"true", "false"}:  # which are numbers, whether a file kept them as booleans or as words
-                # A value with one row says nothing of any other row, and may be personal.
-                categories[name] = [v for place, v in enumerate(rows) if place < TREE_CATEGORIES or rows[v] > 1]
-        return cls(list(names), categories, dates)
+    @cached_property
+    def dates(self) -> list[str]:
+        return [spec.name for spec in self.specs if spec.kind == "date"]
 
     @property
     def categorical(self) -> list[int]:
-        return [index for index, name in enumerate(self.names) if name in self.categories]
+        return [index for index, spec in enumerate(self.specs) if spec.kind == "text"]
 
     @property
     def aliases(self) -> list[str]:
-        return [f"x{index}" for index in range(len(self.names))]
+        return [f"x{index}" for index in range(len(self.specs))]
 
     def columns(self, df: "DataFrame") -> dict[str, "Column"]:
         """Each feature by its alias: a float, or the `text_hashes` of text, which is small to send."""
-        from pyspark.sql import functions as F
+        from coarse_spark.data.specs import on_spark  # a policy predicts without Spark
 
-        from coarse_spark.spark.frames import number, text
-
-        def encoded(name: str) -> "Column":
-            if name in self.categories:
-                return F.crc32(F.lower(text(df, name)).cast("binary")).cast("double")
-            if name in self.dates:
-                return date_column(F.lower(text(df, name)), self.dates[name]).cast("float")
-            return number(df, name, "float")
-
-        return dict(zip(self.aliases, map(encoded, self.names), strict=True))
+        return {alias: on_spark.feature(df, spec) for alias, spec in zip(self.aliases, self.specs, strict=True)}
 
     def pandas_columns(self, frame: pd.DataFrame) -> dict[str, Array]:
         """What `columns` gives, for a pandas frame."""
-
-        def encoded(name: str) -> Array:
-            if name in self.categories:
-                codes, distinct = pd.factorize(texts(frame[name]))
-                return np.append(text_hashes(distinct), np.nan)[codes]
-            values = date_values(frame[name], self.dates[name]) if name in self.dates else numbers(frame[name])
-            return values.astype(np.float32)
-
-        return dict(zip(self.aliases, map(encoded, self.names), strict=True))
+        pairs = zip(self.aliases, self.specs, strict=True)
+        return {alias: on_pandas.feature(frame[spec.name], spec) for alias, spec in pairs}
 
     def matrix(self, columns: pd.DataFrame | Mapping[str, Array], rows: int | None = None) -> Array:
         """(N, features), from what `columns` gives. A mapping needs `rows`, as it may be empty."""
@@ -125,4 +79,4 @@ class Features:
 
 
 def text_hashes(values: Iterable[str]) -> Array:
-    return np.array([zlib.crc32(value.lower().encode()) for value in values], dtype=float)
+    return checksums(value.lower() for value in values).astype(float)

@@ -3,10 +3,11 @@
 import json
 from typing import Any
 
-from coarse_spark.data import version_1
+from coarse_spark.data import version_1, version_2
 from coarse_spark.errors import InputError
 
-VERSIONS = {"summary": 1, "policy": 2, "model": 2}
+VERSIONS = {"summary": 1, "policy": 3, "model": 3}
+_UPGRADES = {1: version_1.UPGRADES, 2: version_2.UPGRADES}  # each to the next version
 
 
 def opened(data: bytes, kind: str, name: str) -> dict[str, Any]:
@@ -23,4 +24,6 @@ def opened(data: bytes, kind: str, name: str) -> dict[str, Any]:
             f"{name} holds a {kind} of format version {version}, and this release reads up to {VERSIONS[kind]}. "
             "Upgrade coarse-spark."
         )
-    return version_1.UPGRADES[kind](stored) if version < VERSIONS[kind] else stored
+    for older in range(version, VERSIONS[kind]):
+        stored = _UPGRADES[older][kind](stored)
+    return stored

@@ -1,48 +1,91 @@
 """Hashed keys for rows, which stand in for random draws and are the same under any partitioning."""
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 
 import pandas as pd
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
+from pyspark.sql.types import (
+    BooleanType,
+    DateType,
+    DoubleType,
+    FloatType,
+    NumericType,
+    StringType,
+    StructField,
+    TimestampNTZType,
+    TimestampType,
+)
 
 from coarse_spark.config.columns import RowKeys
 from coarse_spark.core.matrix import INTERNAL
-from coarse_spark.data import values
-from coarse_spark.data.features import Features
-from coarse_spark.spark.frames import column, internal, text, with_computed
+from coarse_spark.data.digest import is_hashable
+from coarse_spark.data.specs import on_spark
+from coarse_spark.data.ties import ORDERING_COLUMNS, Ties, feature_hashes
+from coarse_spark.spark.frames import column, text, with_computed
+
+TIE_BREAKER = f"{INTERNAL}tie_breaker"
+_SORTABLE = NumericType | StringType | BooleanType | DateType | TimestampType | TimestampNTZType
 
 
 def row_keys(df: DataFrame, keys: RowKeys, content: Sequence[Column]) -> Column:
-    """64 random-looking bits for each row: from its id, or else from `content` and its place among its copies."""
-    identity = [text(df, keys.id)] if keys.id else [*content, _occurrence(df, content)]
-    return F.xxhash64(F.lit(keys.seed), *identity)
+    """64 random-looking bits for each row: from its id, or else from `content` and its place among its copies.
 
-
-def with_tie_breakers(
-    df: DataFrame, id_name: str | None, content: Sequence[Column], features: Features, derived: Collection[str]
-) -> DataFrame:
-    """`df` with a number that tells customers with the same curves apart, as `values.tie_breakers` does for pandas.
-
-    It comes from the id. Failing that it comes from the features, and exact copies are counted off. The `derived`
-    columns, which `df` may or may not have, play no part in that order.
+    Copies are ordered by the other columns that the job reads, so that no column that it ignores can change a key.
     """
-    name = f"{INTERNAL}tie_breaker"
-    if id_name:
-        return df.withColumn(name, F.crc32(text(df, id_name).cast("binary")))
-    if not features.names:
-        return df.withColumn(name, _occurrence(df, content, derived))
+    if keys.id:
+        return F.xxhash64(F.lit(keys.seed), text(df, keys.id))
+    order = [column(name) for name in keys.others if name in df.columns]
+    return F.xxhash64(F.lit(keys.seed), *content, _occurrence(content, order))
+
+
+def with_tie_breakers(df: DataFrame, ties: Ties, content: Sequence[Column], curves: Collection[str]) -> DataFrame:
+    """`df` with the column `TIE_BREAKER`, as data/ties.py describes it.
+
+    `content` are the curves and the market. `curves` names the columns that a model gives, which `df` may have.
+    """
+    df = df.drop(TIE_BREAKER)
+    if ties.id:
+        return df.withColumn(TIE_BREAKER, F.crc32(on_spark.label(df, ties.id).cast("binary")))
 
     def hashed(rows: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame(values.feature_hashes(features.matrix(rows)))
+        return pd.DataFrame(feature_hashes(ties.features.matrix(rows)))
 
-    df = with_computed(df.drop(name), hashed, features.columns(df), {name: "long"})
-    return df.withColumn(name, internal("tie_breaker") + _occurrence(df, [*content, F.col(name)], derived))
+    if ties.features.names:
+        df = with_computed(df, hashed, ties.features.columns(df), {TIE_BREAKER: "long"})
+    else:
+        df = df.withColumn(TIE_BREAKER, F.lit(0).cast("long"))
+    if ties.copies == "same_offer":
+        return df
+    if ties.copies == "counted_off":
+        others = _other_fields(df, [*ties.read, *curves])
+        order = [_sort_key(field) for field in others if isinstance(field.dataType, _SORTABLE)][:ORDERING_COLUMNS]
+    else:
+        hashable = [column(field.name) for field in _other_fields(df, curves) if is_hashable(field.dataType)]
+        order = [F.xxhash64(*hashable)] if hashable else []
+    return df.withColumn(TIE_BREAKER, F.col(TIE_BREAKER) + _occurrence([*content, F.col(TIE_BREAKER)], order))
 
 
-def _occurrence(df: DataFrame, content: Sequence[Column], ignored: Collection[str] = ()) -> Column:
+def has_copies(df: DataFrame, content: Sequence[Column]) -> bool:
+    return not df.groupBy(F.xxhash64(*content)).count().where("count > 1").isEmpty()
+
+
+def _other_fields(df: DataFrame, ignored: Collection[str]) -> list[StructField]:
+    """Less our own, and any whose name is repeated, which Spark could not refer to."""
+    repeats = Counter(name.lower() for name in df.columns)
+    fields = (field for field in df.schema.fields if repeats[field.name.lower()] == 1)
+    return [field for field in fields if field.name not in ignored and not field.name.startswith(INTERNAL)]
+
+
+def _sort_key(field: StructField) -> Column:
+    value = column(field.name)
+    if isinstance(field.dataType, FloatType | DoubleType):
+        value = F.when(~F.isnan(value), value)
+    return value.asc_nulls_last()
+
+
+def _occurrence(content: Sequence[Column], order: Sequence[Column]) -> Column:
     """0, 1, 2, ... among the rows that agree on `content`."""
-    names = (field.name for field in df.schema.fields if "map<" not in field.dataType.simpleString())
-    order = [column(name) for name in names if name not in ignored and not name.startswith(INTERNAL)]
-    copies = Window.partitionBy(F.xxhash64(*content)).orderBy(F.xxhash64(*order or content))
+    copies = Window.partitionBy(F.xxhash64(*content)).orderBy(*order or [F.lit(0)])
     return (F.row_number().over(copies) - 1).cast("long")

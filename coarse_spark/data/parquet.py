@@ -34,6 +34,12 @@ def read_parquet(spark: SparkSession, dataset: Dataset) -> DataFrame:
     return df.select([times.get(name, column(name)).alias(name) for name in df.columns]) if times else df
 
 
+def pandas_only_columns(dataset: Dataset) -> set[str]:
+    """Those, by their names in lower case, that pandas reads as categories or as integers too large for Spark."""
+    schema = _file_schema(dataset.members[0])
+    return {name for name, field in schema.items() if pa.types.is_dictionary(field.type) or field.type == pa.uint64()}
+
+
 def _file_schema(path: str) -> dict[str, pa.Field]:
     """A file's columns by their names in lower case, which is how Spark tells them apart."""
     with files.open_file(path) as file:

@@ -17,7 +17,9 @@ from coarse_spark.data.csv.conversion import NUMBER_ROLES, Converter, Role, Text
 from coarse_spark.data.csv.layout import sniff
 from coarse_spark.data.csv.rows import read_cells
 from coarse_spark.data.dataset import Dataset
-from coarse_spark.data.parquet import read_parquet
+from coarse_spark.data.parquet import pandas_only_columns, read_parquet
+from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
+from coarse_spark.data.struct_fields import nested_fields, struct_fields, with_struct_fields
 from coarse_spark.data.tables import read_table
 from coarse_spark.errors import InputError
 
@@ -35,8 +37,8 @@ def read_input(
 
 def read_with_types(
     spark: SparkSession, source: Input, needs: Needs, lenient: bool = False, optional: bool = False
-) -> tuple[DataFrame, dict[str, str]]:
-    """With the SQL types that the columns have before any is made a double. A CSV file has none."""
+) -> tuple[DataFrame, ColumnSpecs]:
+    """With what is known of each column from its storage: its type before it was made a double, and any struct."""
     names = {} if optional else needs.all
     roles = dict.fromkeys(needs.all, Role.FEATURE) | dict.fromkeys(needs.categories, Role.CATEGORY)
     roles |= dict.fromkeys(needs.labels, Role.LABEL) | dict.fromkeys(needs.numbers, Role.NUMBER)
@@ -55,7 +57,7 @@ def read_with_types(
     # `raw` has the columns c0, c1, ..., which are safe in SQL. Those with a tally are text that needs a type.
     dataset = None if source.table else Dataset.at(source.name)
     sql: dict[str, str] = {}
-    stored: dict[str, str] = {}
+    stored = ColumnSpecs()
     if dataset and (source.format or dataset.format()) == "csv":
         layout = sniff(dataset.members, source, roles)
         header = match([*layout.header, *dataset.partitions])
@@ -65,10 +67,17 @@ def read_with_types(
         points_are_decimal = layout.delimiter == ","
     else:
         df = read_parquet(spark, dataset) if dataset else read_table(spark, str(source.table))
-        final_names = {f"c{position}": name for position, name in enumerate(match(df.columns))}
+        fields = struct_fields(df, roles)
+        df = with_struct_fields(df, fields)
+        final_names = {f"c{place}": name for place, name in enumerate(match(df.columns, nested=nested_fields(df)))}
+        unlike_pandas = pandas_only_columns(dataset) if dataset else set()
         for (cell, name), field in zip(final_names.items(), df.schema, strict=True):
-            stored[name] = field.dataType.simpleString()
-            is_partition = dataset and field.name in dataset.partitions
+            is_partition = bool(dataset and field.name in dataset.partitions)
+            if not is_partition:
+                varies = field.name.lower() in unlike_pandas
+                stored[name] = ColumnSpec(
+                    name, stored_type=field.dataType.simpleString(), varies_by_reader=varies, path=fields.get(name, ())
+                )
             if not is_partition and not (roles.get(name) in NUMBER_ROLES and isinstance(field.dataType, StringType)):
                 sql[cell] = _typed_sql(cell, field.dataType, roles.get(name), title(name))
         raw, untyped = df.toDF(*final_names), [cell for cell in final_names if cell not in sql]
@@ -81,7 +90,19 @@ def read_with_types(
     ]
     converter = Converter(raw, text_columns, source, lenient, points_are_decimal)
     sql |= {column.cell: converter.sql(column) for column in text_columns}
-    return raw.selectExpr(*(f"{sql[cell]} AS {cell}" for cell in final_names)).toDF(*final_names.values()), stored
+    typed = raw.selectExpr(*(f"{sql[cell]} AS {cell}" for cell in final_names)).toDF(*final_names.values())
+    for (cell, name), field in zip(final_names.items(), typed.schema, strict=True):
+        if name not in stored:
+            stored[name] = _from_text(name, field.dataType, tallies[cell])
+    return typed, stored
+
+
+def _from_text(name: str, kind: DataType, tally: Tally) -> ColumnSpec:
+    """A column that has no type of its own, so that each reader guesses one."""
+    has_gaps = bool(tally.count(Kind.EMPTY, Kind.MISSING, Kind.DASH))
+    if tally.count(Kind.BOOLEAN) and tally.only(Kind.BOOLEAN, Kind.EMPTY, Kind.MISSING):
+        return ColumnSpec(name, stored_type="boolean", varies_by_reader=True)
+    return ColumnSpec(name, stored_type=kind.simpleString(), varies_by_reader=True, has_gaps=has_gaps)
 
 
 def _typed_sql(cell: str, kind: DataType, role: Role | None, title: str) -> str:

@@ -1,54 +1,74 @@
-"""The readers in spark/frames.py and data/keys.py, for pandas, where a policy runs without Spark."""
+"""A pandas column as text or as numbers, to the letter as spark/frames.py reads a Spark column."""
 
+import datetime
+import re
 import zlib
-from numbers import Number
+from collections.abc import Iterable
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from coarse_spark.config.columns import TRUE_WORDS, TRUTH_WORDS
+from coarse_spark.config.columns import NUMBER_PATTERN, TRUE_WORDS, TRUTH_WORDS
 from coarse_spark.core import Array
-from coarse_spark.core.hashing import hash_rows
 
 MISSING_PATTERN = r"(?i:na|n/a|n\.a\.?|#n/a|#na|<na>|-?nan|null|\(null\)|none|nil|missing|\\N|\.|\?)"
+_PLAIN_NOTATION = (1e-3, 1e7)  # outside these, Java writes a number with an exponent
+_LARGEST_WHOLE = 1e18  # that surely fits a long
+_NUMBERS: Any = (int, float, np.integer, np.floating, Decimal)
 
 
 def texts(values: pd.Series) -> Array:
+    """(N,): trimmed text, or None where blank. A whole number reads the same whatever its type."""
     codes, distinct = pd.factorize(values)
+    if pd.api.types.is_float_dtype(values) and values.dtype.itemsize == 4:
+        distinct = np.asarray(distinct, dtype=np.float32)
     return np.array([*map(_text, distinct), None], dtype=object)[codes]
 
 
 def numbers(values: pd.Series) -> Array:
+    """(N,) doubles. A gap becomes NaN, and what is no number becomes infinite."""
     if pd.api.types.is_numeric_dtype(values):
-        return values.astype("float64").to_numpy()
+        return values.to_numpy(dtype=float, na_value=np.nan)
     codes, distinct = pd.factorize(values)
     return np.array([*map(_number, distinct), np.nan])[codes]
 
 
-def feature_hashes(features: Array) -> Array:
-    """(N, features) -> (N,) integers, with room left to add a count."""
-    return (hash_rows(np.zeros(len(features)), features.T) >> np.uint64(2)).astype(np.int64)
-
-
-def tie_breakers(ids: Array | None, content: pd.DataFrame, features: Array) -> Array:
-    if ids is not None:
-        return np.array([zlib.crc32(identity.encode()) for identity in ids], dtype=np.int64)
-    hashes = feature_hashes(features) if features.size else np.zeros(len(content), dtype=np.int64)
-    return hashes + content.groupby([*content.columns, hashes]).cumcount().to_numpy()
+def checksums(values: Iterable[str]) -> Array:
+    """What Spark's `crc32` gives for each text."""
+    return np.array([zlib.crc32(value.encode(errors="surrogateescape")) for value in values], dtype=np.int64)
 
 
 def _text(value: Any) -> str | None:
     if isinstance(value, bool | np.bool_):
         return str(value).lower()
-    if isinstance(value, Number) and abs(value) < 1e18 and value == int(value):  # type: ignore[arg-type, call-overload]
-        return str(int(value))  # type: ignore[call-overload]
+    if isinstance(value, bytes):
+        return value.decode(errors="surrogateescape")
+    if isinstance(value, _NUMBERS) and abs(value) < _LARGEST_WHOLE and value == int(value):
+        return str(int(value))
+    if isinstance(value, float | np.floating):
+        return _java_text(value)
+    if isinstance(value, datetime.datetime):
+        fraction = f".{value.microsecond:06d}".rstrip("0").rstrip(".")
+        return f"{value:%Y-%m-%d %H:%M:%S}{fraction}"
     return str(value).strip(" ") or None
 
 
+def _java_text(value: Any) -> str:
+    """The shortest digits that give the number back at its own precision, laid out as Java does."""
+    if np.isinf(value):
+        return "Infinity" if value > 0 else "-Infinity"
+    if _PLAIN_NOTATION[0] <= abs(value) < _PLAIN_NOTATION[1]:
+        return np.format_float_positional(value)
+    digits, exponent = np.format_float_scientific(value, trim="0").split("e")
+    return f"{digits}E{int(exponent)}"
+
+
 def _number(value: Any) -> float:
+    if isinstance(value, _NUMBERS):
+        return float(value)
     word = (_text(value) or "nan").lower()
-    try:
-        return float(word in TRUE_WORDS) if word in TRUTH_WORDS else float(word)
-    except ValueError:
-        return np.inf
+    if word in TRUTH_WORDS:
+        return float(word in TRUE_WORDS)
+    return float(word) if re.match(NUMBER_PATTERN, word, re.ASCII) else np.inf

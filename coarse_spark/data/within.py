@@ -3,17 +3,19 @@
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from coarse_spark.data.specs import ColumnSpec
+from coarse_spark.data.specs.on_spark import label
 from coarse_spark.errors import InputError, listing
 from coarse_spark.spark.frames import selected, text
 
 _NEARLY_ALL = 0.98  # of the groups with several rows; so many in one arm each were randomised whole
 
 
-def check_one_market(df: DataFrame, within: str, market: str) -> None:
-    if split := _split(df, text(df, within), text(df, market)):
+def check_one_market(df: DataFrame, within: str, market: ColumnSpec) -> None:
+    if split := _split(df, text(df, within), label(df, market)):
         raise InputError(
             f"same_offer_within: the rows of {listing(split, 3)} in {within!r} lie in several markets, which have "
-            f"different menus. Give each group one value of {market!r}."
+            f"different menus. Give each group one value of {market.name!r}."
         )
 
 

@@ -17,7 +17,7 @@ from sklearn.linear_model import lars_path_gram
 from sklearn.utils.validation import has_fit_parameter
 
 from coarse_spark.core.curves import Array
-from coarse_spark.data.features import TREE_CATEGORIES
+from coarse_spark.data.specs.text import TREE_CATEGORIES
 from coarse_spark.estimate.predictors import Pickled, Predictor, Product, softmax
 from coarse_spark.estimate.terms import LINEAR_KINDS, Term, choose_terms, expand, most_useful
 from coarse_spark.estimate.trees import Trees

@@ -2,16 +2,15 @@
 again."""
 
 import json
-from dataclasses import asdict
 
-from pydantic import TypeAdapter
 from pyspark.sql import SparkSession
 
 from coarse_spark.data import files
-from coarse_spark.data.formats import VERSIONS, opened
+from coarse_spark.data.formats import opened
 from coarse_spark.data.writing import write_parquet
 from coarse_spark.estimate.crossfit import Curves
 from coarse_spark.estimate.model import FirstStep
+from coarse_spark.estimate.stored_model import model_from_json, model_to_json, specs_from_json, specs_to_json
 
 
 def rows_path(folder: str) -> str:
@@ -24,15 +23,17 @@ def is_whole(folder: str) -> bool:
 
 def save(curves: Curves, folder: str) -> None:
     write_parquet(curves.rows, rows_path(folder), has_repeats=False)
-    files.write_atomic(
-        _model_path(folder), json.dumps({"format_version": VERSIONS["model"], **asdict(curves.model)}).encode()
-    )
+    stored = model_to_json(curves.model) | {"columns": specs_to_json(curves.model.features.specs)}
+    files.write_atomic(_model_path(folder), json.dumps(stored).encode())
 
 
 def load(spark: SparkSession, folder: str) -> Curves:
-    path = _model_path(folder)
-    model = TypeAdapter(FirstStep).validate_python(opened(files.read_bytes(path), "model", path))
-    return Curves(spark.read.parquet(files.spark_read_path(rows_path(folder))), model)
+    return Curves(spark.read.parquet(files.spark_read_path(rows_path(folder))), load_model(_model_path(folder)))
+
+
+def load_model(path: str) -> FirstStep:
+    stored = opened(files.read_bytes(path), "model", path)
+    return model_from_json(stored, specs_from_json(stored["columns"]))
 
 
 def _model_path(folder: str) -> str:

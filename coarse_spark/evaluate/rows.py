@@ -12,7 +12,7 @@ from coarse_spark.core.matrix import INTERNAL, curve_columns, untested_column
 from coarse_spark.evaluate.outliers import Outliers
 from coarse_spark.evaluate.scores import Scorer, paid_errors
 from coarse_spark.spark.customers import Customers
-from coarse_spark.spark.frames import internal, text
+from coarse_spark.spark.frames import internal
 from coarse_spark.spark.within import Within
 
 OUT_OF_FOLD = f"{INTERNAL}fold_"  # begins the names of the curve columns that owe nothing to the row's fold
@@ -68,7 +68,7 @@ def cells_of(
     design: Design,
     space: OfferSpace,
     parameters: Parameters,
-    market: str | None,
+    market: Column | None,
     more: Mapping[str, Column],
     within: Within | None = None,
 ) -> Customers:
@@ -76,5 +76,5 @@ def cells_of(
     carried = {name: internal(name) for name in (*CARRIED, *paid_errors(design).values())} | {
         name: F.col(name) for name in map(untested_column, design.gapped_types)
     }
-    cell = F.concat(internal("fold").cast("string"), text(df, market) if market else F.lit(""))
+    cell = F.concat(internal("fold").cast("string"), F.lit("") if market is None else market)
     return Customers(df, space, out_of_fold(parameters), cell, carried | dict(more), within)

@@ -3,13 +3,12 @@
 import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 
-from coarse_spark.config.columns import Needs
 from coarse_spark.config.schema import Input
 from coarse_spark.core import included
 from coarse_spark.core.limits import MIN_CUSTOMERS
 from coarse_spark.data import files, tables
 from coarse_spark.data.formats import VERSIONS
-from coarse_spark.data.reading import read_input
+from coarse_spark.data.reading import read_with_types
 from coarse_spark.data.writing import replace_assignments, write_table
 from coarse_spark.errors import InputError
 from coarse_spark.policy import Policy
@@ -26,11 +25,11 @@ def assign_job(
     content = to_reprice(policy._content) if keep_limits else policy._content
     if table and source.table and tables.full_name(spark, table) == tables.full_name(spark, source.table):
         raise InputError(f"The output table {table} is the input, and would be overwritten. Choose another name.")
-    df = read_input(spark, source, possible_needs(content), optional=True)
+    df, stored = read_with_types(spark, source, content.possible_needs(), optional=True)
     content = content.given(df.columns)
     rows, warnings = checked(content, df, source.name)
     content, limits = repriced(content, rows) if keep_limits else (content, [])
-    assigned = assignments(content, rows)
+    assigned = assignments(content, rows, stored)
     if table:
         write_table(assigned, table)
         written = tables.read_table(spark, table)
@@ -47,13 +46,6 @@ def assign_job(
     if limits:
         found.limits = limits
     return found
-
-
-def possible_needs(content: Content) -> Needs:
-    """All that a policy may read. Which of it is needed depends on whether the customers come with their curves."""
-    needs = content.needs([content.id or "", content.weight or ""])
-    needs.parameters |= dict.fromkeys(content.curve_columns, "")
-    return needs
 
 
 def _overspending(results: list[MarketTotals], advice: str) -> list[str]:

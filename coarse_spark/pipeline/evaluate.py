@@ -6,17 +6,20 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from coarse_spark.config.loading import validated
 from coarse_spark.config.offers import offer_keys
 from coarse_spark.config.settings import Config, Settings
+from coarse_spark.config.unused import unused_key_warnings
 from coarse_spark.core import Array, Design, Group, Limits, OfferSpace
 from coarse_spark.core.matrix import INTERNAL, untested_column
-from coarse_spark.data.columns import folded
+from coarse_spark.data.checks import Checked
 from coarse_spark.data.formats import VERSIONS
+from coarse_spark.data.names import folded
 from coarse_spark.data.reading import read_input
+from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.errors import InputError, counted
 from coarse_spark.estimate.crossfit import Curves
 from coarse_spark.evaluate.doubts import Doubt
@@ -24,7 +27,6 @@ from coarse_spark.evaluate.rows import HeldOutRows
 from coarse_spark.evaluate.value import GivenMenu, Values
 from coarse_spark.evaluate.verdict import ASSUMPTION, CHOSEN, judge, warnings_on
 from coarse_spark.pipeline import inputs
-from coarse_spark.pipeline.assign import possible_needs
 from coarse_spark.pipeline.environment import checked_environment
 from coarse_spark.pipeline.experiment import Experiment
 from coarse_spark.pipeline.publishing import input_check
@@ -60,11 +62,12 @@ def evaluate_job(content: Content, name: str, config: Config, spark: SparkSessio
             df = read_input(
                 spark,
                 config.input,
-                settings.needs() | possible_needs(content),
+                settings.needs() | content.possible_needs(),
                 config.bad_rows == "reject",
                 optional=True,
             )
         found = _evaluated(content, df, settings, config.input.name, config.bad_rows == "reject", progress)
+        found.warnings += unused_key_warnings(config, only="experiment")
         found.policy, found.run_id, found.seconds = name, tracker.run_id, dict(progress.seconds)
         tracker.log(found)
     progress.note_tracking(tracker.warnings, tracker.ui_command)
@@ -73,6 +76,7 @@ def evaluate_job(content: Content, name: str, config: Config, spark: SparkSessio
 
 def evaluate_frame(content: Content, df: DataFrame, experiment: Mapping[str, Any], weight: str | None) -> Evaluated:
     """With the offers' terms that the policy holds."""
+    df, _ = inputs.with_needed_fields(df, content.possible_needs())
     space, given = content.assigner.space, content.needs(df.columns)
     offers = {
         part.name: offer_keys(part)
@@ -90,7 +94,10 @@ def evaluate_frame(content: Content, df: DataFrame, experiment: Mapping[str, Any
         used |= {name for name in offers if folded(name) in labels}
     offers = {name: offer for name, offer in offers.items() if name in used} or offers
     settings = validated(Settings, keys | {"offers": offers, "experiment": experiment}, "Policy.evaluate's arguments")
-    return _evaluated(content, df, settings, "the DataFrame", None, Progress())
+    df, _ = inputs.with_needed_fields(df, settings.needs())
+    found = _evaluated(content, df, settings, "the DataFrame", None, Progress())
+    found.warnings += unused_key_warnings(settings, only="experiment")
+    return found
 
 
 def _evaluated(
@@ -99,12 +106,12 @@ def _evaluated(
     with progress.stage("estimate"):
         checked, columns = inputs.checked_input(df, settings, source, reject)
         assert columns
-        inputs.check_offers(checked.good, settings)
         content = content.given(checked.good.columns)
+        specs, misread = _column_specs(content, checked, settings)
+        inputs.check_offers(checked.good, settings, specs)
         rows, drift = on_spark.checked(content, checked.good, source)
-        experiment = Experiment(
-            replace(checked, good=on_spark.with_segments(content, rows, SEGMENT)), columns, settings, (SEGMENT,)
-        )
+        with_segments = replace(checked, good=on_spark.with_segments(content, rows, SEGMENT))
+        experiment = Experiment(with_segments, columns, settings, specs, (SEGMENT,))
         design, space = experiment.design, settings.space(experiment.design)
         menus = {
             market: _menu_in(space, content.assigner.space, rule.menu)
@@ -113,7 +120,7 @@ def _evaluated(
         experiment.doubts += _same_experiment(content, experiment)
         curves = experiment.curves()
     with progress.stage("held_out"), cached(curves.rows) as rows, ExitStack() as cleanup:
-        rows = _with_policy_arms(rows, design, menus, content.market)
+        rows = _with_policy_arms(rows, design, menus, inputs.market_of(rows, settings, specs))
         evidence = experiment.evidence(
             Curves(rows, curves.model), cleanup, {"segment": F.col(SEGMENT), "tie_breaker": internal("key")}
         )
@@ -156,7 +163,7 @@ def _evaluated(
             )
         )
     total, check = judged(np.arange(len(given))), input_check(source, checked, design)
-    warnings = [*warnings_on(values, total), *drift, *check.warnings]
+    warnings = [*warnings_on(values, total), *drift, *misread, *check.warnings]
     if untested := values.sums.untested[:, CHOSEN].sum():
         warnings.append(
             f"Extrapolation: the policy gives {counted(untested, 'customer')} a level outside those that this "
@@ -175,6 +182,16 @@ def _evaluated(
         results=results,
         warnings=list(dict.fromkeys(warnings)),
     )
+
+
+def _column_specs(content: Content, checked: Checked, settings: Settings) -> tuple[ColumnSpecs, list[str]]:
+    """Those of the new experiment, in which the markets keep the names that the policy has for them."""
+    if not content.market:
+        return inputs.column_specs(checked, settings, ColumnSpecs())
+    market = content.columns[content.market]
+    specs, warnings = inputs.column_specs(checked, settings, ColumnSpecs.of([market]))
+    specs[market.name] = replace(specs[market.name], spellings=market.spellings)
+    return specs, warnings
 
 
 def _limits_in(space: OfferSpace, content: Content, held: HeldOutRows) -> Limits:
@@ -223,7 +240,7 @@ def _same_experiment(content: Content, experiment: Experiment) -> list[Doubt]:
 
 
 def _with_policy_arms(
-    rows: DataFrame, design: Design, menus: Mapping[str | None, Array], market: str | None
+    rows: DataFrame, design: Design, menus: Mapping[str | None, Array], market: Column | None
 ) -> DataFrame:
     """Open an arm that went only to those whom some policy chose, if that was this policy, to just those customers."""
     closed = [arm for gap in design.gaps if gap.feature is None for arm in gap.arms]
@@ -231,7 +248,8 @@ def _with_policy_arms(
         d, is_offered = design.arms[arm].offer_type, F.lit(False)
         for name, menu in menus.items():
             for slot in np.flatnonzero(np.isclose(menu[:, d], design.levels[arm], 1e-6, 0)).tolist():
-                is_offered |= (F.col(SEGMENT) == slot + 1) & (text(rows, market) == name if market else F.lit(True))
+                in_market = F.lit(True) if name is None else F.lit(name) == market
+                is_offered |= (F.col(SEGMENT) == slot + 1) & in_market
         got, stands_for = internal("arm") == arm, internal("weight") / internal("known")
         parts = (
             F.when(got & is_offered, stands_for),

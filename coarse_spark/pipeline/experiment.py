@@ -18,12 +18,13 @@ from coarse_spark.data.checks import Checked
 from coarse_spark.data.drift import profile_of
 from coarse_spark.data.experiment import ExperimentColumns
 from coarse_spark.data.features import Features
+from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.data.within import holds_clusters, were_randomised_whole
 from coarse_spark.estimate.crossfit import Curves, estimate, model_doubts, setup_of
 from coarse_spark.evaluate.evidence import Evidence
 from coarse_spark.evaluate.examination import examine
 from coarse_spark.evaluate.rows import HeldOutRows, cells_of
-from coarse_spark.pipeline.inputs import exploration_of, within_of
+from coarse_spark.pipeline.inputs import exploration_of, market_of, within_of
 from coarse_spark.spark.frames import column, internal, to_pandas, with_columns
 
 _PROPENSITY_BINS = 50  # as fine as the report's chart can show
@@ -36,8 +37,14 @@ class Experiment:
     """
 
     def __init__(
-        self, checked: Checked, columns: ExperimentColumns, settings: Settings, kept: tuple[str, ...] = ()
+        self,
+        checked: Checked,
+        columns: ExperimentColumns,
+        settings: Settings,
+        specs: ColumnSpecs,
+        kept: tuple[str, ...] = (),
     ) -> None:
+        self._specs = specs
         self._settings, self._keys = settings, columns.experiment
         rows, design = checked.good, columns.design(checked.good)
         group = settings.same_offer_within
@@ -45,9 +52,7 @@ class Experiment:
             self._keys = columns.experiment = self._keys.model_copy(update={"cluster": group})
         parameters, markets = settings.parameters(design), [settings.market] if settings.market else []
         flags, costs = parameters.eligible_columns, parameters.cost_columns
-        self._features = features = Features.of(
-            rows, list(dict.fromkeys([*self._keys.features, *markets, *flags])), markets, flags
-        )
+        self._features = features = Features.of(specs, [*self._keys.features, *markets, *flags])
         rows = survey.keyed_rows(rows, columns, design, features, settings.row_keys(), kept)
         found = survey.take_survey(
             rows, checked.rows - checked.rejected, features, costs, settings.row_keys(), bool(self._keys.cluster)
@@ -95,9 +100,9 @@ class Experiment:
             design,
             settings.space(design),
             settings.parameters(design),
-            settings.market,
+            market_of(curves.rows, settings, self._specs),
             carried,
-            within_of(curves.rows, settings, cleanup),
+            within_of(curves.rows, settings, self._specs, cleanup),
         )
         rows = HeldOutRows(cells, design, self.sampling)
         return Evidence(

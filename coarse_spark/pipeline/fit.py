@@ -4,17 +4,18 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 
 from coarse_spark.config.schema import Study
 from coarse_spark.config.settings import Settings
 from coarse_spark.data.features import Features
-from coarse_spark.data.keys import row_keys, with_tie_breakers
+from coarse_spark.data.specs import ColumnSpecs
+from coarse_spark.data.ties import Copies
 from coarse_spark.errors import InputError, counted
 from coarse_spark.estimate.model import FirstStep
 from coarse_spark.evaluate.evidence import Evidence
+from coarse_spark.pipeline.customers import customers_of, treatment_of_copies
 from coarse_spark.pipeline.held_out import HeldOutFit
-from coarse_spark.pipeline.inputs import within_of
 from coarse_spark.pipeline.rules import RuleInputs
 from coarse_spark.solve.frontier import choose_size, improve, total_profit
 from coarse_spark.solve.full import Full, FullPersonalisation
@@ -24,7 +25,6 @@ from coarse_spark.solve.solver import OURS, Problem, Solutions, Solver
 from coarse_spark.solve.tidying import tidy
 from coarse_spark.solve.trees import Shape, finish_on_all, grow_trees
 from coarse_spark.spark.customers import Customers
-from coarse_spark.spark.frames import internal, number, text
 from coarse_spark.spark.progress import Progress
 from coarse_spark.study.baselines import GroupedBaselines, restricted_problems
 
@@ -40,6 +40,8 @@ class Fit:
     passes: int
     grouped: GroupedBaselines | None
     model: FirstStep | None = None
+    specs: ColumnSpecs = field(default_factory=ColumnSpecs)
+    copies: Copies = "same_offer"
     held_out: HeldOutFit | None = None
     sizes: list[int] = field(default_factory=list)  # by market, the L asked for or chosen
     chosen: list[Solution] = field(default_factory=list)  # by market, as delivered
@@ -60,6 +62,7 @@ def fit(
     model: FirstStep | None,
     evidence: Evidence | None,
     settings: Settings,
+    specs: ColumnSpecs,
     study: Study | None,
     progress: Progress,
     cleanup: ExitStack,
@@ -67,12 +70,14 @@ def fit(
 ) -> Fit:
     """`rows` are checked customers with their curves. An experiment gives the `model` and the `evidence`."""
     with progress.stage("solve", quiet=True):
-        covariates = model.features if model else Features([], {})
+        covariates = model.features if model else Features()
         if study and study.covariates is not None:
-            covariates = Features.of(rows, study.covariates)
+            covariates = Features.of(specs, study.covariates)
         carried = covariates.columns(rows) | (rules.carried(rows) if rules else {})
-        customers = customers_of(rows, model, settings, carried, cleanup)
-    return replace(solve(customers, evidence, settings, study, covariates, progress, rules), model=model)
+        copies = treatment_of_copies(rows, model, settings, specs, cleanup)
+        customers = customers_of(rows, model, settings, specs, carried, cleanup, copies)
+    found = solve(customers, evidence, settings, study, covariates, progress, rules)
+    return replace(found, model=model, specs=specs, copies=copies)
 
 
 def solve(
@@ -120,26 +125,6 @@ def solve(
                 found.chosen = _trees(found, rules.shape)
             found.passes += customers.passes - before
     return found
-
-
-def customers_of(
-    rows: DataFrame, model: FirstStep | None, settings: Settings, carried: dict[str, Column], cleanup: ExitStack
-) -> Customers:
-    design, market = model.design if model else None, text(rows, settings.market) if settings.market else None
-    parameters = settings.parameters(design)
-    content = [
-        *(number(rows, name) for name in parameters.per_customer().aliases),
-        *([] if market is None else [market]),
-    ]
-    if model:
-        carried |= {name: internal(name) for name in ("key", "unit", "arm", "outcome", "weight")}
-    else:
-        carried["key"] = carried["unit"] = row_keys(rows, settings.row_keys(), content)
-    if settings.is_limited and not settings.same_offer_within:
-        features, derived = (model.features, parameters.curve_columns) if model else (Features([], {}), [])
-        rows = with_tie_breakers(rows, settings.id, content, features, derived)
-        carried["tie_breaker"] = internal("tie_breaker")
-    return Customers(rows, settings.space(design), parameters, market, carried, within_of(rows, settings, cleanup))
 
 
 def _trees(found: Fit, shape: Shape) -> list[Solution]:

@@ -2,21 +2,33 @@
 
 import zlib
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 
+from coarse_spark.config.columns import Needs
 from coarse_spark.config.settings import Settings
 from coarse_spark.config.sizes import MAX_MARKETS
 from coarse_spark.core import Design
 from coarse_spark.data.checks import Checked, check_rows
 from coarse_spark.data.columns import match_columns
 from coarse_spark.data.experiment import ExperimentColumns
+from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
+from coarse_spark.data.specs.inference import infer_specs
+from coarse_spark.data.specs.on_spark import label
+from coarse_spark.data.struct_fields import struct_fields, with_struct_fields
 from coarse_spark.data.within import check_one_market
 from coarse_spark.errors import InputError
 from coarse_spark.policy.exploration import Exploration
-from coarse_spark.spark.frames import cached, text
+from coarse_spark.spark.frames import cached
 from coarse_spark.spark.within import Within
+
+
+def with_needed_fields(df: DataFrame, needs: Needs) -> tuple[DataFrame, ColumnSpecs]:
+    """A user's DataFrame with any needed struct fields as columns, and what is known of how those are stored."""
+    fields = struct_fields(df, needs.all)
+    return with_struct_fields(df, fields), ColumnSpecs.of(ColumnSpec(name, path=path) for name, path in fields.items())
 
 
 def checked_input(
@@ -31,22 +43,41 @@ def checked_input(
     return check_rows(df, needs, source, columns.faults if columns else (), reject, digested=digested), columns
 
 
-def check_offers(rows: DataFrame, settings: Settings) -> None:
+def column_specs(checked: Checked, settings: Settings, stored: ColumnSpecs) -> tuple[ColumnSpecs, list[str]]:
+    """How each column that the config names is read, and warnings of values that may have been misread."""
+    needs = settings.needs()
+    known = ColumnSpecs.of(
+        replace(
+            stored[name],
+            stored_type=stored[name].stored_type or checked.good.schema[name].dataType.simpleString(),
+            has_gaps=stored[name].has_gaps or name in checked.gappy,
+        )
+        for name in needs.all
+    )
+    return infer_specs(checked.good, needs, known, market_is_feature=bool(settings.experiment))
+
+
+def market_of(rows: DataFrame, settings: Settings, specs: ColumnSpecs) -> Column | None:
+    return label(rows, specs[settings.market]) if settings.market else None
+
+
+def check_offers(rows: DataFrame, settings: Settings, specs: ColumnSpecs) -> None:
     """What solving would refuse, found before any curves are estimated."""
     if settings.market:
-        markets = rows.select(text(rows, settings.market)).distinct().limit(MAX_MARKETS + 1).collect()
+        markets = rows.select(label(rows, specs[settings.market])).distinct().limit(MAX_MARKETS + 1).collect()
         settings.groups(sorted(name for (name,) in markets))
     if settings.market and settings.same_offer_within:
-        check_one_market(rows, settings.same_offer_within, settings.market)
+        check_one_market(rows, settings.same_offer_within, specs[settings.market])
     if not settings.experiment:
         settings.space()
         exploration_of(settings, None)
 
 
-def within_of(rows: DataFrame, settings: Settings, cleanup: ExitStack) -> Within | None:
+def within_of(rows: DataFrame, settings: Settings, specs: ColumnSpecs, cleanup: ExitStack) -> Within | None:
     if not settings.same_offer_within:
         return None
-    return Within(text(rows, settings.same_offer_within), lambda frame: cleanup.enter_context(cached(frame)))
+    group = label(rows, specs[settings.same_offer_within])
+    return Within(group, lambda frame: cleanup.enter_context(cached(frame)))
 
 
 def exploration_of(settings: Settings, design: Design | None) -> Exploration | None:

@@ -2,25 +2,35 @@
 
 from coarse_spark.config.schema import Input
 from coarse_spark.data.checks import Checked
+from coarse_spark.data.specs import ColumnSpecs
+from coarse_spark.data.specs.signature import has_one_mlflow_type, mlflow_type
 from coarse_spark.policy.content import Content
-from coarse_spark.tracking.records import LoggedInput, LoggedModel
+from coarse_spark.tracking.records import LoggedInput, LoggedModel, ModelInput
 
 
-def logged_input(source: Input, checked: Checked) -> LoggedInput:
-    types = dict(checked.good.dtypes) | checked.stored_types
+def logged_input(source: Input, checked: Checked, stored: ColumnSpecs) -> LoggedInput:
+    types = {name: stored[name].stored_type or read_as for name, read_as in checked.good.dtypes}
     return LoggedInput(str(source.table or source.path), bool(source.table), checked.digest, checked.rows, types)
 
 
-def logged_model(policy: Content, read: LoggedInput | None = None, saved: bytes | None = None) -> LoggedModel:
+def logged_model(policy: Content, saved: bytes | None = None) -> LoggedModel:
     """`saved` is the policy's file, where that has been made already."""
-    needs = policy.given([]).needs([policy.weight or ""] if policy.within else [])
-    types = dict.fromkeys([*needs.parameters, *needs.features, *needs.flags, *filter(None, [needs.weight])], "number")
-    types |= dict.fromkeys([*needs.categories, *filter(None, [needs.market, needs.id, needs.within])], "text")
-    stored = {name: kind for name, kind in (read.types if read else {}).items() if name in types}
-    # pandas holds whole numbers with gaps as doubles, and MLflow's double takes the shorter kinds of them.
-    gappy = {name for name, spread in (policy.model.profile if policy.model else {}).items() if spread.gaps}
-    for name, kind in stored.items():
-        is_short = kind in ("tinyint", "smallint", "int", "float") or kind.startswith("decimal")
-        stored[name] = "double" if is_short or (kind == "bigint" and name in gappy) else kind
+    needs = policy.given([]).needs([policy.weight] if policy.weight and policy.reads_weight else [])
+    numbers = [*needs.parameters, *needs.features, *needs.flags, *filter(None, [needs.weight])]
+    texts = [*needs.categories, *filter(None, [needs.market, needs.id, needs.within])]
+    required = policy.given([]).needs([]).all
+    inputs = []
+    for name in dict.fromkeys([*numbers, *texts]):
+        spec = policy.columns[name]
+        inputs.append(
+            ModelInput(
+                name,
+                read_as="text" if name in texts else "number",
+                mlflow_type=mlflow_type(spec) if spec.stored_type or name not in texts else "string",
+                has_one_type=has_one_mlflow_type(spec),
+                struct=spec.path[0] if spec.path else None,
+                required=name in required or bool(policy.within),
+            )
+        )
     libraries = policy.model.libraries if policy.model else []
-    return LoggedModel(saved or policy.to_bytes(), types, policy.assigner.outputs, libraries, stored)
+    return LoggedModel(saved or policy.to_bytes(), inputs, policy.assigner.outputs, libraries)

@@ -7,6 +7,7 @@ import numpy as np
 from coarse_spark.config.limits import budgets_of, caps_of
 from coarse_spark.core import NO_OFFER, OFFERED, Design, OfferSpace
 from coarse_spark.core.offers import LEAST_GAIN
+from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.errors import counted, listing
 from coarse_spark.evaluate.verdict import judge, warnings_on
 from coarse_spark.pipeline.fit import Fit
@@ -86,13 +87,21 @@ def policy_content(fit: Fit, results: list[MarketResult]) -> Content:
     exploration = exploration_of(settings, fit.model.design if fit.model else None)
     assigner = Assigner(customers.space, fit.members.parameters.per_customer(), rules, exploration)
     stored = [result.to_json() for result in results]
-    content = Content(assigner, settings.id, settings.market, stored, fit.model, weight=settings.weight)
+    content = Content(
+        assigner, settings.id, settings.market, stored, fit.model, fit.specs, copies=fit.copies, weight=settings.weight
+    )
     if fit.rules:
         trees = {market: rule.tree for market, rule in rules.items() if rule.tree}
         read = {alias: fit.rules.columns[alias] for rule in rules.values() for alias in rule.needs}
-        content = replace(content, rule_columns=read, sql=sql_of(trees, read, fit.rules.market))
+        market_spec = fit.specs[settings.market] if settings.market else None
+        content = replace(content, rule_columns=read, sql=sql_of(trees, read, market_spec))
     caps, floor = tuple(caps_of(settings.offers, settings.limits)), settings.limits.min_customers
-    return replace(content, caps=caps, floor=floor, within=settings.same_offer_within)
+    content = replace(content, caps=caps, floor=floor, within=settings.same_offer_within)
+    # Only the specs that it may use, as another column's categories may be personal.
+    specs = ColumnSpecs.of(fit.specs[name] for name in content.possible_needs().all if name in fit.specs)
+    if fit.model:
+        specs |= ColumnSpecs.of(fit.model.features.specs)
+    return replace(content, columns=specs)
 
 
 def warnings_of(fit: Fit, results: list[MarketResult]) -> list[str]:
@@ -122,6 +131,12 @@ def warnings_of(fit: Fit, results: list[MarketResult]) -> list[str]:
             "No offer is made: none was found that pays and keeps "
             f"{' and '.join(limit.limit for limit in limits_of(fit) if not limit.market)}. Relax a limit, or run "
             "without them to see what they cost."
+        )
+    if fit.copies == "counted_off" and not fit.rules:
+        warnings.append(
+            "A limit runs out among rows that agree in every column that the policy reads, and to give them all one "
+            "offer would cost profit. They are counted off instead, so which of them gets what depends on the table's "
+            "other rows and columns. Set id to settle it."
         )
     if fit.dropped:
         where = f" in {listing(str(results[market].market) for market in fit.dropped)}" if fit.settings.market else ""

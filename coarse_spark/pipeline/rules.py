@@ -3,36 +3,50 @@
 from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame
-from pyspark.sql.types import NumericType
 
 from coarse_spark.config.settings import Settings
-from coarse_spark.core.tree import is_eligible_column
-from coarse_spark.data.rule_columns import RuleColumn, rule_columns
+from coarse_spark.core.matrix import SPLIT_ON
+from coarse_spark.core.tree import eligible_column
+from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
+from coarse_spark.data.specs.on_spark import rule_value
+from coarse_spark.data.specs.spec import UNREADABLE_BY_RULES
 from coarse_spark.errors import InputError
 from coarse_spark.solve.trees import Shape
 
 
 @dataclass(frozen=True)
 class RuleInputs:
+    """`columns` are those that a tree may ask about and each type's `eligible` one, by their names in a batch."""
+
     shape: Shape
-    columns: dict[str, RuleColumn]
-    market: RuleColumn | None
+    columns: dict[str, ColumnSpec]
+
+    @classmethod
+    def of(cls, settings: Settings, specs: ColumnSpecs) -> "RuleInputs":
+        assert settings.rules
+        asked = {f"{SPLIT_ON}{place}": specs[name] for place, name in enumerate(settings.rule_features)}
+        categories = {alias: list(spec.categories) if spec.kind == "text" else None for alias, spec in asked.items()}
+        offers = enumerate(settings.offers.values())
+        flags = {eligible_column(d): specs[offer.eligible] for d, offer in offers if offer.eligible}
+        return cls(Shape(settings.rules.depth, categories), asked | flags)
 
     def carried(self, rows: DataFrame) -> dict[str, Column]:
-        return {alias: column.of(rows) for alias, column in self.columns.items()}
+        return {alias: rule_value(rows, spec) for alias, spec in self.columns.items()}
 
 
-def rule_inputs(rows: DataFrame, settings: Settings) -> RuleInputs | None:
+def rule_inputs(rows: DataFrame, settings: Settings, specs: ColumnSpecs) -> RuleInputs | None:
+    """Raises InputError for a column that SQL could not read as the rules do."""
     if not settings.rules:
         return None
-    eligible = [[offer.eligible] if offer.eligible else [] for offer in settings.offers.values()]
-    columns, categories = rule_columns(rows, settings.rule_features, eligible)
-    market = None
-    if settings.market:
-        is_number = isinstance(rows.schema[settings.market].dataType, NumericType)
-        market = RuleColumn(settings.market, "number" if is_number else "text")
-    for column in filter(None, [*columns.values(), market]):
-        if "${" in column.name:
-            raise InputError(f"rules: Spark SQL would read part of the name {column.name!r} as a variable. Rename it.")
-    splitting = {alias: categories.get(alias) for alias in columns if not is_eligible_column(alias)}
-    return RuleInputs(Shape(settings.rules.depth, splitting), columns, market)
+    inputs = RuleInputs.of(settings, specs)
+    for name in filter(None, [*(spec.name for spec in inputs.columns.values()), settings.market]):
+        if "${" in name:
+            raise InputError(f"rules: Spark SQL would read part of the name {name!r} as a variable. Rename it.")
+    for spec in inputs.columns.values():
+        is_written_date = spec.kind == "date" and rows.schema[spec.name].dataType.typeName() == "string"
+        if is_written_date and not rows.where(rule_value(rows, spec) == float("inf")).isEmpty():
+            raise InputError(
+                f"rules.features: a value of {spec.name!r} {UNREADABLE_BY_RULES['date']}, which SQL needs. Save it "
+                "that way, or as a date column."
+            )
+    return inputs

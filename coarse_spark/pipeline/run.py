@@ -3,18 +3,21 @@
 import os
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
+from coarse_spark import arguments
 from coarse_spark.config.settings import Config
+from coarse_spark.config.unused import unused_key_warnings
 from coarse_spark.data import files
 from coarse_spark.data.checks import Checked
 from coarse_spark.data.dataset import Dataset
 from coarse_spark.data.digest import digest
 from coarse_spark.data.output import OutputFolder
 from coarse_spark.data.reading import read_with_types
+from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.data.writing import write_parquet, write_table
 from coarse_spark.estimate import storing
 from coarse_spark.estimate.crossfit import Curves
@@ -40,6 +43,9 @@ from coarse_spark.version import __version__
 
 def run(config: str | os.PathLike[str] | Mapping[str, Any], spark: SparkSession | None = None) -> dict[str, Any]:
     """Do all that a config file, or the same keys in a mapping, asks for. Returns the summary."""
+    arguments.require_config(config, "run")
+    if spark is not None:
+        arguments.require_session(spark, "run")
     return run_job(load_config(config), spark, Progress.for_notebook()).to_json()
 
 
@@ -58,25 +64,20 @@ def run_job(
                 import_report_meanwhile()
             spark = spark or session_for(config, ends_process)
             progress.note_tracking(tracker.early_warnings(), None)
-            checked, experiment = _read(
-                spark, config, output, cleanup, bool(config.experiment) or config.mlflow.enabled
-            )
-            out = Publication(
-                output.begin(spark),
-                input_check(config.input.name, checked, experiment.design if experiment else None),
-                checked,
-            )
+            read = _read(spark, config, output, cleanup, bool(config.experiment) or config.mlflow.enabled)
+            checked, specs, experiment = read.checked, read.specs, read.experiment
+            out = Publication(output.begin(spark), read.check, checked)
             cleanup.callback(output.discard)
 
         rows, model, evidence, policy, summary = checked.good, None, None, None, out.summary
         with progress.stage("read", quiet=True):
-            rules = None if curves_only else rule_inputs(rows, config)
+            rules = None if curves_only else rule_inputs(rows, config, specs)
         if experiment:
             with progress.stage("estimate"):
                 curves = _stored_curves(
                     rows,
                     experiment.curves,
-                    repr((__version__, checked.digest, config.first_step_keys())),
+                    repr((__version__, checked.digest, config.first_step_keys(), sorted(specs.items()))),
                     output,
                     summary,
                 )
@@ -88,14 +89,15 @@ def run_job(
                 out.add(experiment.tables(curves, evidence), [doubt.text for doubt in evidence.doubts if curves_only])
 
         if not curves_only:
-            found = fit(rows, model, evidence, config, config.study, progress, cleanup, rules)
+            found = fit(rows, model, evidence, config, specs, config.study, progress, cleanup, rules)
             if found.held_out:
                 with progress.stage("held_out"):
                     out.add(found.held_out.tables())
             _record_results(found, out)
             with progress.stage("assign"):
                 policy, summary.assignments = results.policy_content(found, summary.results), out.path("assignments")
-                write_parquet(assignments(policy, rows), summary.assignments)
+                # These rows have the curves that the model has just given them.
+                write_parquet(assignments(replace(policy, curves_first=True), rows, specs), summary.assignments)
                 if config.explore:
                     summary.explore = _exploring(policy, _written(spark, summary.assignments), config.explore)
             if config.study:
@@ -116,9 +118,8 @@ def run_job(
         output.publish(summary.to_json())
         with progress.stage("track"):
             if config.mlflow.enabled:
-                read = logged_input(config.input, checked)
-                logged = logged_model(policy, read, out.artifacts["policy.json"]) if policy else None
-                tracker.log(summary, out.artifacts, logged, read)
+                logged = logged_model(policy, out.artifacts["policy.json"]) if policy else None
+                tracker.log(summary, out.artifacts, logged, logged_input(config.input, checked, read.stored))
         if config.output.keep:
             _prune(spark, output, config.output.keep, progress)
     progress.note_tracking(tracker.warnings, tracker.ui_command)
@@ -131,28 +132,41 @@ def check_job(config: Config, spark: SparkSession) -> InputCheck:
     """Everything that can be refused without solving. Leaves nothing behind."""
     check_tracking(config.mlflow)
     with ExitStack() as cleanup:
-        checked, experiment = _read(spark, config, OutputFolder(config.output, config.input), cleanup)
-        rule_inputs(checked.good, config)
-    check = input_check(config.input.name, checked, experiment.design if experiment else None)
-    check.warnings += [doubt.text for doubt in experiment.doubts] if experiment else []
-    return check
+        read = _read(spark, config, OutputFolder(config.output, config.input), cleanup)
+        rule_inputs(read.checked.good, config, read.specs)
+    if read.experiment:
+        read.check.warnings += [doubt.text for doubt in read.experiment.doubts]
+    return read.check
+
+
+@dataclass(frozen=True)
+class _Input:
+    checked: Checked
+    stored: ColumnSpecs  # of all its columns, as far as their storage tells
+    specs: ColumnSpecs  # of those that the config names
+    experiment: Experiment | None
+    check: InputCheck
 
 
 def _read(
     spark: SparkSession, config: Config, output: OutputFolder, cleanup: ExitStack, digested: bool = False
-) -> tuple[Checked, Experiment | None]:
+) -> _Input:
     reject = config.bad_rows == "reject"
     with checked_environment(spark, config, output):
-        df, stored_types = read_with_types(spark, config.input, config.needs(), reject)
-        if config.input.path and (config.input.format or Dataset.at(config.input.name).format()) == "csv":
+        df, stored = read_with_types(spark, config.input, config.needs(), reject)
+        is_csv = bool(config.input.path) and (config.input.format or Dataset.at(config.input.name).format()) == "csv"
+        if is_csv:
             df = cleanup.enter_context(cached(df))  # it is costly to parse again
         checked, columns = inputs.checked_input(df, config, config.input.name, reject, digested)
-    checked = replace(checked, stored_types=stored_types)
     if checked.rejected:
         cleanup.enter_context(cached(checked.good))
         checked = replace(checked, digest=digest(checked.good)) if digested else checked
-    inputs.check_offers(checked.good, config)
-    return checked, Experiment(checked, columns, config) if columns else None
+    specs, misread = inputs.column_specs(checked, config, stored)
+    inputs.check_offers(checked.good, config, specs)
+    experiment = Experiment(checked, columns, config, specs) if columns else None
+    check = input_check(config.input.name, checked, experiment.design if experiment else None)
+    check.warnings += [*misread, *unused_key_warnings(config, is_csv)]
+    return _Input(checked, stored, specs, experiment, check)
 
 
 def _stored_curves(

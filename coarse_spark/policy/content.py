@@ -25,15 +25,19 @@ from coarse_spark.core import (
     Restriction,
     Rule,
 )
-from coarse_spark.core.matrix import paid_columns
+from coarse_spark.core.matrix import INTERNAL, paid_columns
 from coarse_spark.core.offers import Resource
 from coarse_spark.core.tree import Tree, is_eligible_column
 from coarse_spark.data.drift import drift_warnings
 from coarse_spark.data.features import Features
 from coarse_spark.data.formats import VERSIONS, opened
-from coarse_spark.data.rule_columns import RuleColumn
-from coarse_spark.errors import InputError
+from coarse_spark.data.names import folded
+from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
+from coarse_spark.data.specs.on_pandas import time_zone
+from coarse_spark.data.ties import Copies, Ties
+from coarse_spark.errors import InputError, listing
 from coarse_spark.estimate.model import FirstStep
+from coarse_spark.estimate.stored_model import model_from_json, model_to_json, specs_from_json, specs_to_json
 from coarse_spark.policy.assigner import Assigner
 from coarse_spark.policy.exploration import Exploration
 from coarse_spark.version import __version__
@@ -48,12 +52,16 @@ class Content:
     market: str | None
     results: list[dict[str, Any]]
     model: FirstStep | None = None
+    columns: ColumnSpecs = field(default_factory=ColumnSpecs)  # how each column that it may use is read
+    curves_first: bool = False  # whether customers' own curve columns are used where their features would do too
     ties_by_features: bool = True
+    ties_by_weight: bool = True
+    copies: Copies = "same_offer"
     weight: str | None = None
     caps: tuple[Cap, ...] = ()  # the limits that it was fitted for, besides the budgets in its `results`
     floor: float | None = None
     within: str | None = None
-    rule_columns: dict[str, RuleColumn] = field(default_factory=dict)  # that its trees read
+    rule_columns: dict[str, ColumnSpec] = field(default_factory=dict)  # that its trees read
     sql: str | None = None  # of its trees
 
     def given(self, columns: list[str]) -> "Content":
@@ -85,9 +93,35 @@ class Content:
         return self.model.output_columns(self.assigner.parameters.curve_columns) if self.model else []
 
     def model_for(self, columns: list[str]) -> FirstStep | None:
-        """The model, unless the customers come with their curves."""
-        wanted = [name for name in self.curve_columns if name in self.assigner.parameters.aliases]
-        return None if _has_all(columns, wanted) else self.model
+        """The model, unless the customers' curves are to be read from these columns."""
+        if not self.model or not _has_all(columns, self._curves_read):
+            return self.model
+        return self.model if _has_all(columns, self.model.features.names) and not self.curves_first else None
+
+    def curve_warnings(self, columns: list[str]) -> list[str]:
+        """For customers with both curves and features. The curves may be left over from an earlier fit."""
+        if not (self.model and _has_all(columns, self._curves_read)):
+            return []
+        curves = listing((name for name in self._curves_read if not name.startswith(INTERNAL)), 4)
+        if self.model_for(columns):
+            is_ours = f"{INTERNAL}key" in columns  # a run's curves.parquet
+            return [] if is_ours else [f"The policy ignores {curves}, as it works out the curves from the features."]
+        only_for_model = set(self.model.features.names) - set(self.needs(columns).numbers | self.needs(columns).labels)
+        if not any(_has_all(columns, [name]) for name in only_for_model):
+            return []
+        absent = [name for name in self.model.features.names if not _has_all(columns, [name])]
+        reason = f"as these customers lack {listing(absent)}" if absent else "and not from the features"
+        return [f"The policy takes the curves from {curves}, {reason}. If another fit gave them, drop them."]
+
+    @property
+    def _curves_read(self) -> list[str]:
+        return [name for name in self.curve_columns if name in self.assigner.parameters.aliases]
+
+    def possible_needs(self) -> Needs:
+        """All that it may read. Which of it is needed depends on whether the customers come with their curves."""
+        needs = self.needs([self.id or "", self.weight or ""])
+        needs.parameters |= dict.fromkeys(self.curve_columns, "")
+        return needs
 
     def needs(self, columns: list[str]) -> Needs:
         """Of customers with these columns.
@@ -98,7 +132,7 @@ class Content:
             self.model_for(columns),
             Parameters(()) if self.assigner.by_leaf else self.assigner.parameters,
         )
-        features, flags = model.features if model else self.tie_features(columns), parameters.eligible_columns
+        features, flags = model.features if model else self._tie_features(columns), parameters.eligible_columns
         numbers = [
             name for name in self.assigner.aliases if name not in flags and not (model and name in self.curve_columns)
         ]
@@ -121,15 +155,38 @@ class Content:
         """Whether customers must be told apart. Groups are, by their names."""
         return self.assigner.tells_apart and not self.within
 
+    @property
+    def reads_weight(self) -> bool:
+        """Whether a customer's offer may depend on the weight."""
+        return bool(self.within) or (self.needs_ties and self.ties_by_weight and not self.id)
+
+    def ties(self, columns: list[str]) -> Ties:
+        """How customers with these columns are told apart."""
+        specs = self._tie_features(columns).specs
+        if self.weight and self.reads_weight and _has_all(columns, [self.weight]):
+            specs += (ColumnSpec(self.weight),)
+        return Ties(self.columns[self.id] if self.id else None, Features(specs), self.copies, list(self.columns))
+
+    def with_time_zone(self, frame: pd.DataFrame, zone: str) -> pd.DataFrame:
+        """`frame`, where the points in time that have lost their zone are taken to be in this one."""
+        zoned = {}
+        for name, spec in self.columns.items():
+            if spec.stored_type == "timestamp" and name in frame and pd.api.types.is_datetime64_dtype(frame[name]):
+                is_summer_time = np.zeros(
+                    len(frame), dtype=bool
+                )  # for the hour that a clock shows twice, as Spark does
+                zoned[name] = frame[name].dt.tz_localize(time_zone(zone), ambiguous=is_summer_time)
+        return frame.assign(**zoned)
+
     def drift_warnings(self, frame: pd.DataFrame) -> list[str]:
         """For some new customers, whose curves the model gives."""
         return drift_warnings(self.model.features, self.model.profile, frame) if self.model else []
 
-    def tie_features(self, columns: list[str]) -> Features:
+    def _tie_features(self, columns: list[str]) -> Features:
         """The features that tell customers with the same curves apart, where there is no id."""
         wanted = self.ties_by_features and self.needs_ties and not self.id
-        features = self.model.features if self.model and wanted else Features([], {})
-        return features if _has_all(columns, features.names) else Features([], {})
+        features = self.model.features if self.model and wanted else Features()
+        return features if _has_all(columns, features.names) else Features()
 
     def to_bytes(self) -> bytes:
         space = self.assigner.space
@@ -151,12 +208,14 @@ class Content:
         stored["offer_types"] = list(map(_stored_type, space.types, self.assigner.parameters.types))
         stored |= {"ties_by_features": self.ties_by_features, "weight": self.weight, "additive": space.additive}
         stored |= {"caps": list(map(asdict, self.caps)), "floor": self.floor, "same_offer_within": self.within}
-        stored |= {
-            "rule_columns": {alias: asdict(column) for alias, column in self.rule_columns.items()},
-            "sql": self.sql,
+        stored |= {"ties_by_weight": self.ties_by_weight, "copies": self.copies, "curves_first": self.curves_first}
+        stored["columns"] = specs_to_json(self.columns.values())
+        stored["rule_columns"] = {
+            alias: {"name": spec.name, "kind": spec.kind} for alias, spec in self.rule_columns.items()
         }
+        stored["sql"] = self.sql
         stored["explore"] = self.assigner.exploration and asdict(self.assigner.exploration)
-        stored["model"] = self.model and {"format_version": VERSIONS["model"], **asdict(self.model)}
+        stored["model"] = self.model and model_to_json(self.model)
         return (json.dumps(stored, indent=1, allow_nan=False) + "\n").encode()
 
     @classmethod
@@ -166,23 +225,31 @@ class Content:
             types, coefficients = zip(*map(_offer_type, stored["offer_types"]), strict=True)
             space = OfferSpace(types, stored["allow_no_offer"], stored["bundles"], stored["additive"])
             rules = {menu["market"]: _rule(space, menu) for menu in stored["menus"]}
-            model = stored["model"] and TypeAdapter(FirstStep).validate_python(stored["model"])
+            columns = specs_from_json(stored["columns"])
+            rule_columns = {
+                alias: replace(columns[column["name"]], kind=column["kind"])
+                for alias, column in stored["rule_columns"].items()
+            }
             assigner = Assigner(
                 space, Parameters(coefficients), rules, stored["explore"] and Exploration(**stored["explore"])
             )
             return cls(
                 assigner,
-                stored["id"],
-                stored["market"],
-                stored["results"],
-                model,
-                stored["ties_by_features"],
-                stored["weight"],
-                TypeAdapter(tuple[Cap, ...]).validate_python(stored.get("caps", ())),
-                stored.get("floor"),
-                stored.get("same_offer_within"),
-                TypeAdapter(dict[str, RuleColumn]).validate_python(stored.get("rule_columns", {})),
-                stored.get("sql"),
+                id=stored["id"],
+                market=stored["market"],
+                results=stored["results"],
+                model=stored["model"] and model_from_json(stored["model"], columns),
+                columns=columns,
+                curves_first=stored["curves_first"],
+                ties_by_features=stored["ties_by_features"],
+                ties_by_weight=stored["ties_by_weight"],
+                copies=stored["copies"],
+                weight=stored["weight"],
+                caps=TypeAdapter(tuple[Cap, ...]).validate_python(stored.get("caps", ())),
+                floor=stored.get("floor"),
+                within=stored.get("same_offer_within"),
+                rule_columns=rule_columns,
+                sql=stored.get("sql"),
             )
         except InputError:
             raise
@@ -191,7 +258,7 @@ class Content:
 
 
 def _has_all(columns: list[str], names: list[str]) -> bool:
-    return {name.strip().casefold() for name in names} <= {name.strip().casefold() for name in columns}
+    return set(map(folded, names)) <= set(map(folded, columns))
 
 
 def _stored_type(offer_type: OfferType, part: Coefficients) -> dict[str, Any]:

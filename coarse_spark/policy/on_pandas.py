@@ -5,90 +5,119 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from coarse_spark.config.columns import Needs
 from coarse_spark.core.curves import Array
 from coarse_spark.core.matrix import OF_GROUP
-from coarse_spark.data import values
+from coarse_spark.data import pandas_columns
 from coarse_spark.data.drift import CHECKED_ROWS
-from coarse_spark.data.rule_columns import UNREADABLE
-from coarse_spark.errors import InputError, counted, listing, suggestion
+from coarse_spark.data.specs import on_pandas
+from coarse_spark.data.specs.spec import UNREADABLE, UNREADABLE_BY_RULES
+from coarse_spark.data.ties import tie_breakers
+from coarse_spark.data.values import checksums
+from coarse_spark.errors import InputError, counted, listing
+from coarse_spark.estimate.model import FirstStep
 from coarse_spark.policy.content import Content
 
 
 def predict(content: Content, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """The assignments, and warnings of how these customers differ from the experiment's."""
-    columns = [str(name) for name in frame.columns]
+    """The assignments, and warnings of how these customers differ from those that the policy was fitted on."""
+    table = pandas_columns.with_struct_fields(frame, content.possible_needs().all)
+    columns = [str(name) for name in table.columns]
     content = content.given(columns)
-    assigner, model, ties = content.assigner, content.model_for(columns), content.tie_features(columns)
-    identity = content.id if content.needs_ties else None
-    needs = replace(content.needs(columns), id=identity)
-    needs.weight = needs.weight if content.within else None
-    named = _named(frame, list(needs.all))
+    model = content.model_for(columns)
+    needs = _needs(content, columns)
+    named = pandas_columns.matched(table, needs.all)
+    for name in named:
+        on_pandas.require_readable(named[name], content.columns[name])
 
-    numbers = {name: values.numbers(named[name]) for name in needs.parameters | needs.flags}
-    for name, column in numbers.items():
-        _refuse(named[name], ~np.isin(column, (0, 1)) & (name in needs.flags), "is neither true nor false")
-        _refuse(named[name], ~np.isfinite(column), "is missing, NaN or infinite")
-        _refuse(named[name], (column < 0) & (name in needs.amounts), "is negative")
+    numbers = _numbers(content, needs, named)
     if model:
-        encoded = model.features.encode(named)
-        for name, column in zip(model.features.names, encoded.T, strict=True):
-            _refuse(
-                named[name],
-                np.isinf(column),
-                "is not a date" if name in model.features.dates else "is infinite or not a number",
-            )
-        curves = model.outputs(encoded) if len(frame) else np.empty((len(content.curve_columns), 0))
-        numbers |= dict(zip(content.curve_columns, curves, strict=True))
-
-    rows = pd.DataFrame({alias: numbers[name] for name, alias in assigner.aliases.items()}, index=named.index)
-    for alias, read in content.rule_columns.items():
-        rows[alias] = read.of_pandas(named[read.name])
-        _refuse(named[read.name], np.isinf(rows[alias].to_numpy()), UNREADABLE.get(read.kind, ""))
+        numbers |= dict(zip(content.curve_columns, _curves(content, model, named), strict=True))
+    rows = pd.DataFrame({alias: numbers[name] for name, alias in content.assigner.aliases.items()}, index=named.index)
+    for alias, spec in content.rule_columns.items():
+        rows[alias] = on_pandas.rule_value(named[spec.name], spec)
+        _refuse(named[spec.name], np.isinf(rows[alias].to_numpy()), UNREADABLE_BY_RULES.get(spec.kind, ""))
     if content.market:
-        rows["market"] = values.texts(named[content.market])
-        unknown = ~rows["market"].isin(list(assigner.rules)).to_numpy()
-        _refuse(named[content.market], unknown, f"is not one of the policy's markets ({listing(assigner.rules)})")
+        rows["market"] = _markets(content, named[content.market])
+    weights = _weights(content, needs, named)
     if content.within:
-        rows = rows.assign(**_of_groups(content, rows, named, needs.weight))
+        rows = rows.assign(**_of_groups(content, rows, named, weights))
     if content.needs_ties:
-        ids = values.texts(named[identity]) if identity else None
-        if identity:
-            _refuse(named[identity], pd.isna(ids), "is missing")
-        rows["tie_breaker"] = values.tie_breakers(ids, rows, ties.encode(named))
-    return assigner(rows).set_axis(frame.index), content.drift_warnings(
-        named[:: 1 + len(frame) // CHECKED_ROWS]
-    ) if model else []
+        if needs.id:
+            _refuse(named[needs.id], pd.isna(on_pandas.label(named[needs.id], content.columns[needs.id])), "is missing")
+        copies_agree_on = rows.assign(weight=weights) if content.ties_by_weight else rows
+        rows["tie_breaker"] = tie_breakers(content.ties(columns), named, copies_agree_on, frame)
+
+    warnings = content.curve_warnings(columns)
+    for name in needs.features:
+        warnings += on_pandas.reading_warnings(named[name], content.columns[name])
+    if model:
+        warnings += content.drift_warnings(named[:: 1 + len(frame) // CHECKED_ROWS])
+    return content.assigner(rows).set_axis(frame.index), warnings
 
 
-def _of_groups(content: Content, rows: pd.DataFrame, named: pd.DataFrame, weight: str | None) -> dict[str, Array]:
-    """As `with_group_means` gives them in Spark."""
-    groups, parameters = values.texts(named[content.within]), content.assigner.parameters
+def _needs(content: Content, columns: list[str]) -> Needs:
+    """Nothing is added up here, so the id and the weight are read only where an offer depends on them."""
+    needs = content.needs(columns)
+    return replace(
+        needs, id=needs.id if content.needs_ties else None, weight=needs.weight if content.reads_weight else None
+    )
+
+
+def _numbers(content: Content, needs: Needs, named: pd.DataFrame) -> dict[str, Array]:
+    numbers = {name: on_pandas.number(named[name], content.columns[name]) for name in needs.parameters | needs.flags}
+    for name, column in numbers.items():
+        if name in needs.flags:
+            _refuse(named[name], ~np.isin(column, (0, 1)), UNREADABLE["flag"])
+        _refuse(named[name], ~np.isfinite(column), "is missing, NaN or infinite")
+        if name in needs.amounts:
+            _refuse(named[name], column < 0, "is negative")
+    return numbers
+
+
+def _curves(content: Content, model: FirstStep, named: pd.DataFrame) -> Array:
+    """(curve columns, N)."""
+    encoded = model.features.encode(named)
+    for spec, column in zip(model.features.specs, encoded.T, strict=True):
+        _refuse(named[spec.name], np.isinf(column), UNREADABLE.get(spec.kind, ""))
+    return model.outputs(encoded) if len(named) else np.empty((len(content.curve_columns), 0))
+
+
+def _markets(content: Content, column: pd.Series) -> Array:
+    markets = on_pandas.label(column, content.columns[str(column.name)])
+    known = list(content.assigner.rules)
+    _refuse(
+        column, ~pd.Series(markets).isin(known).to_numpy(), f"is not one of the policy's markets ({listing(known)})"
+    )
+    return markets
+
+
+def _weights(content: Content, needs: Needs, named: pd.DataFrame) -> Array:
+    if not needs.weight:
+        return np.ones(len(named))
+    weights = on_pandas.number(named[needs.weight], content.columns[needs.weight])
+    _refuse(named[needs.weight], ~(np.isfinite(weights) & (weights > 0)), "is not above 0")
+    return weights
+
+
+def _of_groups(content: Content, rows: pd.DataFrame, named: pd.DataFrame, weights: Array) -> dict[str, Array]:
+    """As `with_group_means` gives them in Spark, to the last bit."""
+    assert content.within
+    parameters = content.assigner.parameters
+    groups = on_pandas.label(named[content.within], content.columns[content.within])
     _refuse(named[content.within], pd.isna(groups), "is missing")
+    places, names = pd.factorize(groups)
     if content.market:
-        is_split = rows["market"].groupby(groups).transform("nunique").to_numpy() > 1
+        is_split = rows["market"].groupby(places).transform("nunique").to_numpy() > 1
         _refuse(named[content.within], is_split, "has a value in several markets")
-    weights = values.numbers(named[weight]) if weight else np.ones(len(rows))
-    if weight:
-        _refuse(named[weight], ~(np.isfinite(weights) & (weights > 0)), "is not above 0")
+
     matrix = weights * parameters.matrix({name: rows[name].to_numpy() for name in rows})
-    sums = pd.DataFrame(matrix.T).groupby(groups).transform("sum").to_numpy().T
+    by_value = np.lexsort(matrix[::-1])
+    sums = np.array([np.bincount(places[by_value], row[by_value], len(names))[places] for row in matrix], dtype=float)
     size = sums[parameters.layout.count]
     columns = dict(zip(parameters.of_groups().aliases.values(), [*sums / size, size], strict=True))
-    columns["tie_breaker"] = values.tie_breakers(groups, rows, np.empty(0))
+    columns["tie_breaker"] = checksums(names)[places]
     return {OF_GROUP + name: column for name, column in columns.items()}
-
-
-def _named(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """The wanted columns, whatever their letter case and stray spaces."""
-    loose = {str(name).strip().casefold(): name for name in frame.columns}
-    columns = {}
-    for name in names:
-        found = name if name in frame.columns else loose.get(name.strip().casefold())
-        if found is None:
-            hint = suggestion(name, map(str, frame.columns))
-            raise InputError(f"The policy needs the column {name!r}, which the DataFrame lacks.{hint}")
-        columns[name] = frame[found].reset_index(drop=True)
-    return pd.DataFrame(columns, index=range(len(frame)))
 
 
 def _refuse(column: pd.Series, faulty: Array, reason: str) -> None:

@@ -5,58 +5,74 @@ from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.types import NumericType, StringType
 
 from coarse_spark.core.matrix import INTERNAL
 from coarse_spark.data.checks import Fault, check_rows
 from coarse_spark.data.columns import match_columns
 from coarse_spark.data.drift import CHECKED_ROWS
-from coarse_spark.data.keys import with_tie_breakers
-from coarse_spark.data.rule_columns import UNREADABLE
+from coarse_spark.data.keys import TIE_BREAKER, with_tie_breakers
+from coarse_spark.data.specs import ColumnSpecs
+from coarse_spark.data.specs import on_spark as read
+from coarse_spark.data.specs.spec import UNREADABLE, UNREADABLE_BY_RULES
 from coarse_spark.data.within import check_one_market
 from coarse_spark.errors import listing
 from coarse_spark.policy.content import Content
 from coarse_spark.spark.frames import (
     column,
-    internal,
     made_way,
     number,
     selected,
-    text,
     text_array,
     to_pandas,
     with_computed,
 )
 from coarse_spark.spark.within import with_group_means
 
+_SAME_AFTER_PANDAS = NumericType | StringType  # a timestamp, for one, comes back an hour out when the clocks change
+
 
 def checked(content: Content, df: DataFrame, source: str) -> tuple[DataFrame, list[str]]:
-    """The rows, and warnings of how they differ from the experiment's."""
-    needs, model = content.needs(df.columns), content.model_for(df.columns)
-    df, faults = match_columns(df, needs.all, source), []
+    """The rows, and warnings of how they differ from those that the policy was fitted on."""
+    needs = content.needs(df.columns)
+    model = content.model_for(df.columns)
+    df = match_columns(df, needs.all, source)
+    read.require_readable(df, (content.columns[name] for name in needs.features), source)
     if model:
-        features = model.features
         needs.measures = {name: key for name, key in needs.features.items() if name not in needs.categories}
-        for name, value in zip(features.names, features.columns(df).values(), strict=True):
-            if name in features.dates:
-                faults.append(Fault(f"{name!r} is not a date", value == float("inf"), column(name)))
-    for read in content.rule_columns.values():
-        if read.kind != "text":
-            faults.append(
-                Fault(f"{read.name!r} {UNREADABLE[read.kind]}", read.of(df) == float("inf"), column(read.name))
-            )
+    rows = check_rows(df, needs, source, _faults(content, df), may_be_empty=True).rows
+    if content.within and content.market:
+        check_one_market(df, content.within, content.columns[content.market])
+
+    warnings = content.curve_warnings(df.columns)
+    warnings += read.reading_warnings(df, (content.columns[name] for name in needs.features))
+    names = list(dict.fromkeys([*(model.features.names if model else ()), *needs.amounts]))
+    if model and names and rows:
+        readers = [read.label if name in needs.categories else read.number for name in names]
+        values = {f"c{place}": readers[place](df, content.columns[name]) for place, name in enumerate(names)}
+        sample = selected(df, values).sample(fraction=min(1.0, CHECKED_ROWS / rows), seed=0)
+        warnings += content.drift_warnings(to_pandas(sample).set_axis(names, axis=1))
+    return df, warnings
+
+
+def _faults(content: Content, df: DataFrame) -> list[Fault]:
+    """Those that only this policy's specs and markets can show."""
+    model = content.model_for(df.columns)
+    faults = []
+    for spec in model.features.specs if model else ():
+        if spec.kind == "date":
+            is_unreadable = read.feature(df, spec) == float("inf")
+            faults.append(Fault(f"{spec.name!r} {UNREADABLE['date']}", is_unreadable, spec.name))
+    for spec in content.rule_columns.values():
+        if spec.kind != "text":
+            is_unreadable = read.rule_value(df, spec) == float("inf")
+            faults.append(Fault(f"{spec.name!r} {UNREADABLE_BY_RULES[spec.kind]}", is_unreadable, spec.name))
     if content.market:
-        market, known = text(df, content.market), [str(name) for name in content.assigner.rules]
+        market = read.label(df, content.columns[content.market])
+        known = [str(name) for name in content.assigner.rules]
         reason = f"the market in {content.market!r} is unknown to the policy, which has {listing(known)}"
         faults.append(Fault(reason, ~F.array_contains(text_array(known), market), market))
-    rows = check_rows(df, needs, source, faults, may_be_empty=True).rows
-    if content.within and content.market:
-        check_one_market(df, content.within, content.market)
-    names = list(dict.fromkeys([*(model.features.names if model else ()), *needs.amounts]))
-    if not (model and names and rows):
-        return df, []
-    values = {f"c{place}": (text if name in needs.categories else number)(df, name) for place, name in enumerate(names)}
-    sample = selected(df, values).sample(fraction=min(1.0, CHECKED_ROWS / rows), seed=0)
-    return df, content.drift_warnings(to_pandas(sample).set_axis(names, axis=1))
+    return faults
 
 
 def assigned(content: Content, df: DataFrame) -> DataFrame:
@@ -74,21 +90,23 @@ def with_segments(content: Content, df: DataFrame, name: str) -> DataFrame:
     return result.drop(*(set(staged.columns) - set(df.columns)))
 
 
-def assignments(content: Content, df: DataFrame) -> DataFrame:
-    """What is stored: the policy's columns beside the id, market, weight and group or, with no id, all the input's."""
+def assignments(content: Content, df: DataFrame, stored: ColumnSpecs) -> DataFrame:
+    """What is stored: the policy's columns beside the id, market, weight and group or, with no id, all the input's.
+
+    `stored` tells which columns are a struct's fields, and so in the input already.
+    """
     if content.id not in df.columns:
         spare = {name for name in df.columns if name.startswith(INTERNAL) or name in content.curve_columns}
+        spare |= {name for name in df.columns if stored[name].path} - {content.market, content.weight}
         result = assigned(content, df)
         return result.select(*(column(name) for name in result.columns if name not in spare))
+    assigner = content.assigner
+    named = dict.fromkeys([content.id, content.market, content.weight, content.within])
+    labels = [str(name) for name in named if name in df.columns]
+    if not all(isinstance(df.schema[name].dataType, _SAME_AFTER_PANDAS) for name in labels):
+        kept = [*made_way(labels, list(assigner.outputs)), *assigner.outputs]
+        return assigned(content, df).select(*map(column, kept))
     # With so few columns to carry, mapInPandas is faster than a UDF, for which Spark holds every row back.
-    labels, assigner = (
-        [
-            str(name)
-            for name in dict.fromkeys([content.id, content.market, content.weight, content.within])
-            if name in df.columns
-        ],
-        content.assigner,
-    )
     staged, inputs = with_inputs(content, df)
     carried = {f"label_{place}": column(name) for place, name in enumerate(labels)}
     sql_types = [*(df.schema[name].dataType.simpleString() for name in labels), *assigner.outputs.values()]
@@ -99,26 +117,30 @@ def assignments(content: Content, df: DataFrame) -> DataFrame:
 
 def with_inputs(content: Content, df: DataFrame, with_groups: bool = True) -> tuple[DataFrame, dict[str, Column]]:
     """`df` with any bookkeeping columns that the assigner's inputs need, and those inputs."""
-    model, ties = content.model_for(df.columns), content.tie_features(df.columns)
+    model = content.model_for(df.columns)
+    ties = content.ties(df.columns)
     modelled = {name: f"{INTERNAL}curve_{place}" for place, name in enumerate(content.curve_columns if model else [])}
     if model:
-        df = with_computed(
-            df, model.output_frame, model.features.columns(df), dict.fromkeys(modelled.values(), "double")
-        )
-    inputs = {alias: number(df, modelled.get(name, name)) for name, alias in content.assigner.aliases.items()}
-    inputs |= {alias: read.of(df) for alias, read in content.rule_columns.items()}
+        outputs = dict.fromkeys(modelled.values(), "double")
+        df = with_computed(df, model.output_frame, model.features.columns(df), outputs)
+
+    def numbers(aliases: dict[str, str]) -> dict[str, Column]:
+        return {alias: read.number(df, content.columns[modelled.get(name, name)]) for name, alias in aliases.items()}
+
+    inputs = numbers(content.assigner.aliases)
+    inputs |= {alias: read.rule_value(df, spec) for alias, spec in content.rule_columns.items()}
     if content.market:
-        inputs["market"] = text(df, content.market)
+        inputs["market"] = read.label(df, content.columns[content.market])
+    weight = content.weight if content.weight in df.columns else None
     if content.within and with_groups:
-        parameters = replace(
-            content.assigner.parameters, weight=content.weight if content.weight in df.columns else None
-        )
-        read = {alias: number(df, modelled.get(name, name)) for name, alias in parameters.aliases.items()}
-        df, of_group = with_group_means(df, parameters, read, text(df, content.within))
+        parameters = replace(content.assigner.parameters, weight=weight)
+        group = read.label(df, content.columns[content.within])
+        df, of_group = with_group_means(df, parameters, numbers(parameters.aliases), group)
         inputs |= of_group
     if content.needs_ties:
-        df = with_tie_breakers(df, content.id, list(inputs.values()), ties, content.curve_columns)
-        inputs["tie_breaker"] = internal("tie_breaker")
+        weights = [read.number(df, content.columns[weight])] if weight and content.reads_weight else []
+        df = with_tie_breakers(df, ties, [*inputs.values(), *weights], content.curve_columns)
+        inputs["tie_breaker"] = F.col(TIE_BREAKER)
     return df, inputs
 
 
@@ -146,5 +168,8 @@ def _market_and_weights(content: Content, assignments: DataFrame) -> tuple[Colum
     market, weight = (
         made_way([name or ""], list(content.assigner.outputs))[0] for name in (content.market, content.weight)
     )
+    markets = F.lit(None).cast("string")
+    if content.market:
+        markets = read.label(assignments, replace(content.columns[content.market], name=market))
     weights = number(assignments, weight) if weight in assignments.columns else F.lit(1.0)
-    return (text(assignments, market) if market else F.lit(None).cast("string")).alias("market"), weights
+    return markets.alias("market"), weights

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from coarse_spark import arguments
 from coarse_spark.data import files
 from coarse_spark.data.output import latest_policy
 from coarse_spark.errors import InputError
@@ -22,6 +23,8 @@ class Policy:
     """A menu of offers for each market, and the rule for who gets which. Get one from `fit` or `load`."""
 
     def __init__(self, content: Content) -> None:
+        if not isinstance(content, Content):
+            raise InputError("A Policy is not made directly. Get one from Policy.load or CoarsePersonalizer.fit.")
         self._content = content
 
     @property
@@ -40,10 +43,14 @@ class Policy:
         The rows are checked at once, with a warning if they are unlike the experiment's. The assignment itself is lazy.
         With `keep_limits`, the prices are found again so that the same menus keep the budget and limits on `df`.
         """
-        return self._applied(df, keep_limits)[1]
+        arguments.require_spark_frame(df, "transform", for_pandas="Use predict.")
+        arguments.require_flag(keep_limits, "transform", "keep_limits")
+        _, assigned, fields = self._applied(df, keep_limits)
+        return assigned.drop(*fields)
 
     def predict(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The columns that `transform` adds, for a pandas DataFrame."""
+        arguments.require_pandas_frame(frame, "predict")
         assignments, found = predict(self._content, frame)
         _warn(found)
         return assignments
@@ -55,6 +62,9 @@ class Policy:
         """
         from coarse_spark.pipeline.evaluate import evaluate_frame
 
+        arguments.require_spark_frame(df, "evaluate")
+        arguments.require_keys(experiment, "evaluate", "experiment")
+        arguments.require_name(weight, "evaluate", "weight")
         found = evaluate_frame(self._content, df, experiment, weight)
         _warn(found.warnings)
         return found.held_out.to_json()
@@ -63,20 +73,28 @@ class Policy:
         """For each market of `df`, its customers and what the policy would earn from them and spend on them."""
         from coarse_spark.policy.on_spark import totals
 
-        return totals(*self._applied(df, keep_limits))
+        arguments.require_spark_frame(df, "totals")
+        arguments.require_flag(keep_limits, "totals", "keep_limits")
+        content, assigned, _ = self._applied(df, keep_limits)
+        return totals(content, assigned)
 
-    def _applied(self, df: "DataFrame", keep_limits: bool) -> tuple[Content, "DataFrame"]:
+    def _applied(self, df: "DataFrame", keep_limits: bool) -> tuple[Content, "DataFrame", list[str]]:
+        """The policy as applied, `df` with its assignments, and the struct fields that were added as columns."""
+        from coarse_spark.data.struct_fields import struct_fields, with_struct_fields
         from coarse_spark.policy.on_spark import assigned, checked
         from coarse_spark.policy.repricing import repriced, to_reprice
 
+        fields = struct_fields(df, self._content.possible_needs().all)
+        df = with_struct_fields(df, fields)
         content = to_reprice(self._content) if keep_limits else self._content.given(df.columns)
         rows, found = checked(content, df, "the DataFrame")
         _warn(found, depth=4)
         content = repriced(content, rows)[0] if keep_limits else content
-        return content, assigned(content, rows)
+        return content, assigned(content, rows), list(fields)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one JSON file, to a local path or a URI."""
+        arguments.require_path(path, "save")
         files.write_atomic(files.resolve(os.getcwd(), os.fspath(path)), self._content.to_bytes())
 
     @classmethod
@@ -85,6 +103,8 @@ class Policy:
 
         A causal forest or a custom learner is stored as a pickle, which can run any code, so it needs `allow_pickle`.
         """
+        arguments.require_path(path, "Policy.load")
+        arguments.require_flag(allow_pickle, "Policy.load", "allow_pickle")
         name = latest_policy(files.resolve(os.getcwd(), os.fspath(path)))
         content = Content.from_bytes(files.read_bytes(name), name)
         if content.model and "scikit-learn" in content.model.libraries and not allow_pickle:

@@ -7,9 +7,12 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from coarse_spark.config.columns import RowKeys
 from coarse_spark.core import Array, Group, Rule, is_vacant
 from coarse_spark.core.dual import stake_of
 from coarse_spark.core.offers import CLOSED, padded
+from coarse_spark.data.keys import row_keys
+from coarse_spark.data.specs.on_spark import label
 from coarse_spark.errors import InputError
 from coarse_spark.policy.content import Content
 from coarse_spark.policy.limits import limit_records
@@ -19,7 +22,7 @@ from coarse_spark.solve.limit_search import FINE_ROWS, heads
 from coarse_spark.solve.menu_search import ROUGH, MenuSearch
 from coarse_spark.solve.solver import SAMPLE_ROWS, SAMPLE_TOTAL
 from coarse_spark.spark.customers import Customers
-from coarse_spark.spark.frames import cached, number, selected, text
+from coarse_spark.spark.frames import cached, number, selected
 from coarse_spark.spark.within import Within
 from coarse_spark.summary import Limit
 
@@ -84,7 +87,7 @@ def _customers(content: Content, df: DataFrame, cleanup: ExitStack) -> Customers
     staged, inputs = with_inputs(content, df, with_groups=False)
     parameters, weight = content.assigner.parameters, content.weight if content.weight in df.columns else None
     labels = {f" {name}": inputs[name] for name in ("market", "tie_breaker") if name in inputs}
-    labels |= {" within": text(staged, content.within)} if content.within else {}
+    labels |= {" within": label(staged, content.columns[content.within])} if content.within else {}
     read = {name: inputs[alias] for name, alias in parameters.aliases.items()}
     rows = selected(staged, read | labels | ({weight: number(staged, weight)} if weight else {}))
     rows = cache(rows) if content.model_for(df.columns) else rows
@@ -92,8 +95,9 @@ def _customers(content: Content, df: DataFrame, cleanup: ExitStack) -> Customers
         Within(F.col(" within"), cache) if content.within else None,
         F.col(" within" if content.within else " tie_breaker"),
     )
-    # Without an id, a tie-breaker tells apart only those with the same curves.
-    key = F.xxhash64(ties, *(number(rows, name).cast("float") for name in read))
+    # Without an id, a tie-breaker tells apart only those with the same curves, and perhaps not even copies.
+    identity = [ties, *(number(rows, name).cast("float") for name in read)]
+    key = F.xxhash64(*identity) if content.id or within else row_keys(rows, RowKeys(), identity)
     carried = {"key": key, "unit": key} | ({} if within else {"tie_breaker": ties})
     market = F.col(" market") if content.market else None
     return Customers(rows, content.assigner.space, replace(parameters, weight=weight), market, carried, within).deciding

@@ -1,27 +1,25 @@
 """A policy's trees as one SQL expression, and in words."""
 
 import datetime
-import re
 from collections.abc import Mapping
 
 from coarse_spark.core.tree import Leaf, Split, Tree, nodes
-from coarse_spark.data.rule_columns import RuleColumn
+from coarse_spark.data.specs import ColumnSpec, sql
 from coarse_spark.summary import RuleNode
 
-Columns = Mapping[str, RuleColumn]
+Columns = Mapping[str, ColumnSpec]  # by their names in a batch
+_FIRST_YEAR = 10_000  # the year 1, as rules read dates
 
 
-def sql_of(trees: Mapping[str | None, Tree], columns: Columns, market: RuleColumn | None) -> str:
+def sql_of(trees: Mapping[str | None, Tree], columns: Columns, market: ColumnSpec | None) -> str:
     """Spark SQL for `segment`. It is null in a market that has no tree."""
     if market is None:
         return _expression(trees[None], columns, "") + "\n"
-    name = _identifier(market.name)
-    subject = name if market.kind == "number" else f"trim(CAST({name} AS STRING))"
     cases = (
-        f"  WHEN {value if market.kind == 'number' else _literal(str(value))} THEN {_expression(tree, columns, '  ')}\n"
-        for value, tree in trees.items()
+        f"  WHEN {sql.is_labelled(market, str(name))} THEN {_expression(tree, columns, '  ')}\n"
+        for name, tree in trees.items()
     )
-    return f"CASE {subject}\n{''.join(cases)}END\n"
+    return f"CASE\n{''.join(cases)}END\n"
 
 
 def described(tree: Tree, columns: Columns) -> RuleNode:
@@ -37,8 +35,9 @@ def described(tree: Tree, columns: Columns) -> RuleNode:
 
 def _expression(tree: Tree, columns: Columns, indent: str) -> str:
     if isinstance(tree, Leaf):
-        flag = _identifier(columns[tree.eligible].name) if tree.eligible else None
-        return f"CASE WHEN CAST({flag} AS BOOLEAN) THEN {tree.segment} ELSE 0 END" if flag else str(tree.segment)
+        if tree.eligible:
+            return f"CASE WHEN {sql.is_true(columns[tree.eligible])} THEN {tree.segment} ELSE 0 END"
+        return str(tree.segment)
     lines, inner = ["CASE"], indent + "  "
     while not isinstance(tree, Leaf):
         condition = _condition(tree.split, columns[tree.split.column])[0]
@@ -47,25 +46,27 @@ def _expression(tree: Tree, columns: Columns, indent: str) -> str:
     return "\n".join([*lines, f"{inner}ELSE {_expression(tree, columns, inner)}", f"{indent}END"])
 
 
-def _condition(split: Split, column: RuleColumn) -> tuple[str, str]:
+def _condition(split: Split, column: ColumnSpec) -> tuple[str, str]:
     """As SQL, and as the words that follow the column's name."""
-    name, threshold = _identifier(column.name), split.threshold
     if column.kind == "text":
-        value, listed = f"lower(trim({name}))", ", ".join(map(_literal, [*split.values, *[""] * split.gaps]))
-        words = " or ".join([", ".join(split.values)] * bool(split.values) + ["empty"] * split.gaps)
-        return f"coalesce({value}, '') IN ({listed})" if split.gaps else f"{value} IN ({listed})", f"is {words}"
+        alternatives = [", ".join(split.values), "empty" if split.gaps else ""]
+        return sql.is_among(column, split.values, split.gaps), f"is {' or '.join(filter(None, alternatives))}"
+    if split.threshold is None:
+        return sql.is_gap(column), "is empty"
     if column.kind == "flag":
-        value = f"try_cast({name} AS BOOLEAN)"
-        gap, test, words = f"{value} IS NULL", f"NOT {value}", "is false"
+        test = f"NOT {sql.is_true(column)}"
+        words = "is false"
     elif column.kind == "date":
-        value, day = f"try_cast({name} AS DATE)", _day_after(threshold or 10_000)
-        gap, test, words = f"{value} IS NULL", f"{value} < DATE '{day}'", f"is before {day}"
+        day = _day_after(max(split.threshold, _FIRST_YEAR))
+        test = sql.is_before(column, day)
+        words = f"is before {day}"
     else:
-        number = repr(threshold).removesuffix(".0")
-        gap, test, words = f"{name} IS NULL OR isnan({name})", f"{name} <= {number}", f"is at most {number}"
-    if threshold is None:
-        return gap, "is empty"
-    return (f"{test} OR {gap}", f"{words}, or empty") if split.gaps else (test, words)
+        number = repr(split.threshold).removesuffix(".0")
+        test = sql.is_at_most(column, number)
+        words = f"is at most {number}"
+    if split.gaps:
+        return f"{test} OR {sql.is_gap(column)}", f"{words}, or empty"
+    return test, words
 
 
 def _day_after(threshold: float) -> datetime.date:
@@ -75,12 +76,3 @@ def _day_after(threshold: float) -> datetime.date:
         return datetime.date(year + (month > 12), 1, 1)
     following = datetime.date(year + month // 12, month % 12 + 1, 1)
     return min(datetime.date(year, month, 1) + datetime.timedelta(day), following)
-
-
-def _identifier(name: str) -> str:
-    return "`" + name.replace("`", "``") + "`"
-
-
-def _literal(text: str) -> str:
-    """Spark reads backslashes in a literal, and replaces `${name}` anywhere in a query."""
-    return "'" + re.sub(r"['\\\x00-\x1f\x7f]|\$(?=\{)", lambda match: f"\\u{ord(match[0]):04x}", text) + "'"

@@ -12,6 +12,7 @@ import numpy as np
 
 from coarse_spark.core import Array, Batch, Group, OfferSpace, Rule, Sample, hashing
 from coarse_spark.core.dual import JITTER, Dual, Priced
+from coarse_spark.core.sample import merged_copies
 from coarse_spark.core.sums import sums_by_label
 from coarse_spark.solve.lloyd_passes import Solution
 from coarse_spark.solve.rounding import rounded
@@ -30,7 +31,8 @@ class LimitedMenus:
         assert group.limits
         self.space, self.markets, self.limits, self._stake = space, group.markets, group.limits, stake
         self.menus, self._prices, self._profit = start.menus, start.prices, start.value
-        self._samples, self._is_whole = list(samples), all(sample.is_whole for sample in samples)
+        self._is_whole = all(sample.is_whole for sample in samples)
+        self._samples = [sample.with_copies_merged() for sample in samples] if self._is_whole else list(samples)
         self._passes = 0
         self.solutions: list[Solution] | None = None
         self.rules = self._priced(self.limits.amounts(self.menus), self._is_whole)
@@ -158,13 +160,12 @@ def _near_rows(space: OfferSpace, rule: Rule, reaches: Array, share: float, turn
     chances[rule.excepts(batch.fingerprints)] = 1
     chances *= min(1, (_CROWDING * share * len(gaps) + 20) / chances.sum())
     taken = np.flatnonzero(hashing.uniform(batch.fingerprints, turn) < chances)
-    return np.vstack(
-        [batch.matrix[space.layout.scored, taken], chances[taken], batch.fingerprints[taken].view(float)]
-    ).T
+    firsts, sums = merged_copies(batch.matrix[space.layout.scored, taken], batch.fingerprints[taken])
+    return np.vstack([sums, chances[taken[firsts]], batch.fingerprints[taken[firsts]].view(float)]).T
 
 
 def _sample_of(rows: Array) -> Sample:
     fingerprints = np.ascontiguousarray(rows[:, -1]).view(np.uint64)
     order = np.argsort(fingerprints)
     matrix, chances, fingerprints = np.ascontiguousarray(rows[order, :-2].T), rows[order, -2], fingerprints[order]
-    return Sample(matrix, chances, np.zeros(len(order)), 1.0, fingerprints, fingerprints)
+    return Sample(matrix, chances, np.zeros(len(order)), 1.0, fingerprints, fingerprints).with_copies_merged()

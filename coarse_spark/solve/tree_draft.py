@@ -33,7 +33,7 @@ class Bins:
         distinct = np.unique(known)
         if len(distinct) >= OTHER:
             distinct = np.unique(np.quantile(known, np.linspace(0, 1, OTHER - 1), method="lower"))
-        return cls(column, _roundest(distinct[:-1], distinct[1:]))
+        return cls(column, _roundest(distinct[:-1], distinct[1:], known))
 
     def __call__(self, values: Array) -> Array:
         bins = np.searchsorted(self.edges, values)
@@ -57,15 +57,27 @@ class Bins:
         return Split(self.column, None, values, bool(holds[GAP])), bool(goes_left[OTHER])
 
 
-def _roundest(low: Array, high: Array) -> Array:
-    """The number with the fewest digits from each `low` up to, but without, its `high`."""
+def _roundest(low: Array, high: Array, values: Array) -> Array:
+    """The number with the fewest digits from each `low` up to, but without, its `high`.
+
+    Single precision holds 0.1 as a little more. So where the column's `values` include such a number it is no edge, as
+    they would change sides with the type that they are saved in.
+    """
     found = low.copy()
     top = np.floor(np.log10(np.maximum(np.maximum(np.abs(low), np.abs(high)), 1e-90))) + 1
+    in_single = np.unique(_single(values))
     for places in range(12, -1, -1):
         unit = 10.0 ** (top - places)
-        rounded = significant(np.ceil(low / unit - 1e-9) * unit, 14) + 0.0
-        found = np.where((low <= rounded) & (rounded < high), rounded, found)
+        for further in (1, 0):
+            rounded = significant((np.ceil(low / unit - 1e-9) + further) * unit, 14) + 0.0
+            changes_sides = (_single(rounded) > rounded) & np.isin(_single(rounded), in_single)
+            found = np.where((low <= rounded) & (rounded < high) & ~changes_sides, rounded, found)
     return found
+
+
+def _single(values: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return values.astype(np.float32)
 
 
 @dataclass

@@ -10,7 +10,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType, DecimalType, DoubleType, FloatType, StringType
 
-from coarse_spark.config.columns import TRUE_WORDS, TRUTH_WORDS
+from coarse_spark.config.columns import NUMBER_PATTERN, TRUE_WORDS, TRUTH_WORDS
 from coarse_spark.core import Linear
 from coarse_spark.core.matrix import INTERNAL
 from coarse_spark.spark.packing import FEWEST_PACKED, PACKED, unpacked
@@ -48,6 +48,12 @@ def text(df: DataFrame, name: str) -> Column:
     return _text(df.sparkSession, name, df.schema[name].dataType)
 
 
+def float_text(value: Column) -> Column:
+    """`text` for a number that may have a fraction."""
+    whole = F.when((F.abs(value) < 1e18) & (value % 1 == 0), value.cast("long").cast("string"))
+    return F.when(~F.isnan(value), F.coalesce(whole, value.cast("string")))
+
+
 def number(df: DataFrame, name: str, kind: str = "double") -> Column:
     """A column as doubles, or floats. Text that is no number becomes infinite, which the row checks report."""
     return _number(df.sparkSession, name, isinstance(df.schema[name].dataType, StringType), kind)
@@ -66,8 +72,7 @@ def _text(spark: SparkSession, name: str, kind: DataType) -> Column:
     if isinstance(kind, StringType):
         return F.when(F.trim(value) != "", F.trim(value))
     if isinstance(kind, FloatType | DoubleType | DecimalType):
-        whole = F.when((F.abs(value) < 1e18) & (value % 1 == 0), value.cast("long").cast("string"))
-        return F.when(~F.isnan(value), F.coalesce(whole, value.cast("string")))
+        return float_text(value)
     return value.cast("string")
 
 
@@ -76,7 +81,7 @@ def _number(spark: SparkSession, name: str, is_text: bool, kind: str) -> Column:
     if not is_text:
         return column(name).cast("double").cast(kind) if "${" in name else F.expr(f"{kind}(double({quoted(name)}))")
     word = F.lower(_text(spark, name, StringType()))
-    is_number = word.rlike(r"^([+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan)$")
+    is_number = word.rlike(NUMBER_PATTERN)
     truth = F.when(word.isin(*TRUTH_WORDS), word.isin(*TRUE_WORDS).cast("double"))
     return F.coalesce(truth, F.when(is_number, word.cast("double")), F.when(word.isNotNull(), float("inf"))).cast(kind)
 
@@ -101,7 +106,15 @@ def uniform(key: Column) -> Column:
 
 def with_columns(df: DataFrame, new: Mapping[str, Column]) -> DataFrame:
     """`df` and then the new columns."""
-    return df.select("*", *new.values()).toDF(*made_way(df.columns, list(new)), *new)
+    # The old columns get no alias. Spark's planner doubles its constraints for each alias of a column in them.
+    staged = {f"{INTERNAL}new_{place}": name for place, name in enumerate(new)}
+    renamed = {old: name for old, name in zip(df.columns, made_way(df.columns, list(new)), strict=True) if old != name}
+    if not renamed:
+        return df.select("*", *(value.alias(name) for name, value in new.items()))
+    df = df.select("*", *(new[name].alias(alias) for alias, name in staged.items()))
+    for old, name in (renamed | staged).items():
+        df = df.withColumnRenamed(old, name)
+    return df
 
 
 def made_way(names: Sequence[str], new: Sequence[str]) -> list[str]:
@@ -163,8 +176,8 @@ def with_computed(
     schema = ", ".join(f"{field} {kind}" for field, kind in zip(fields, outputs.values(), strict=True))
     # In one column first, so that the plan holds the function once and not once for each output.
     df = with_columns(df, {struct: F.pandas_udf(apply, schema)(*inputs.values())})  # type: ignore[call-overload]
-    kept = made_way(df.columns[:-1], list(outputs))
-    return df.selectExpr("*", f"{struct}.*").drop(struct).toDF(*kept, *outputs)
+    computed = {name: F.expr(f"{struct}.{field}") for name, field in zip(outputs, fields, strict=True)}
+    return with_columns(df, computed).drop(struct)
 
 
 @contextmanager

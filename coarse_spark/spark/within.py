@@ -29,7 +29,11 @@ def with_group_means(
     """
     names = [f"{INTERNAL}member_{row}" for row in range(len(parameters.rows))]
     df = with_computed(df, partial(_members, parameters), inputs, dict.fromkeys(names, "double"))
-    df = df.withColumns({name: F.sum(name).over(Window.partitionBy(group)) for name in names})
+    # Added in the order of their values. Any other would let rounding, and so a tie, depend on the order of the rows.
+    members = (
+        Window.partitionBy(group).orderBy(*names).rowsBetween(Window.unboundedPreceding, Window.unboundedFollowing)
+    )
+    df = df.withColumns({name: F.sum(name).over(members) for name in names})
     size = F.col(names[parameters.layout.count])
     columns = dict(zip(parameters.of_groups().aliases.values(), [*(F.col(n) / size for n in names), size], strict=True))
     columns |= dict.fromkeys(["tie_breaker", "unit"], F.crc32(group.cast("binary")))

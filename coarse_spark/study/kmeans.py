@@ -21,7 +21,7 @@ class Coordinates:
 
     method: str
     space: OfferSpace
-    features: Features = field(default_factory=lambda: Features([], {}))
+    features: Features = field(default_factory=Features)
     terms: tuple[Term, ...] = ()
 
     def __call__(self, batch: Batch) -> Array:

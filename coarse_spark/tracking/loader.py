@@ -20,15 +20,31 @@ class PolicyModel:
     policy: Policy
 
     def predict(self, model_input: pd.DataFrame) -> pd.DataFrame:
-        if (within := self.policy._content.within) and _in_spark_task():
+        if not _in_spark_task():
+            return self.policy.predict(model_input)
+        self._refuse_batches()
+        answers = self.policy.predict(self._with_session_zone(model_input))
+        answers["offer"] = _NullableText(answers["offer"].astype("string").to_numpy(dtype=object))
+        return answers
+
+    def _refuse_batches(self) -> None:
+        """`spark_udf` sees a batch of rows at a time, which will not do where an offer depends on other rows."""
+        content = self.policy._content
+        if content.within:
             raise InputError(
                 f"same_offer_within: spark_udf sees a batch of rows at a time, and would split the groups in "
-                f"{within!r}. Use Policy.transform or `coarse-spark assign`."
+                f"{content.within!r}. Use Policy.transform or `coarse-spark assign`."
             )
-        answers = self.policy.predict(model_input)
-        if _in_spark_task():
-            answers["offer"] = _NullableText(answers["offer"].astype("string").to_numpy(dtype=object))
-        return answers
+        if content.needs_ties and content.copies == "counted_off":
+            raise InputError(
+                "This policy counts off rows that it cannot tell apart, and spark_udf sees a batch of rows at a time, "
+                "so it would break the limits. Fit with an id, or use Policy.transform or `coarse-spark assign`."
+            )
+
+    def _with_session_zone(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Spark hands timestamps over by its session's clock, without saying which that is."""
+        zone = sys.modules["pyspark"].TaskContext.get().getLocalProperty("spark.sql.session.timeZone")
+        return self.policy._content.with_time_zone(rows, zone) if zone else rows
 
 
 class _NullableText(pd.arrays.StringArray):

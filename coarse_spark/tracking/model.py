@@ -5,7 +5,7 @@ import warnings
 import zipfile
 from importlib import metadata, resources
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import mlflow.pyfunc
 from mlflow.models import Model, ModelSignature
@@ -33,20 +33,18 @@ def _load_pyfunc(data_path):
 '''
 # Ranges, so that they install on whichever Python serves the model.
 _REQUIREMENTS = ("numpy>=1.23.5", "pandas>=1.5,<3", "pyarrow>=14", "pydantic>=2.7")
-_MLFLOW_TYPES = {"int": "integer", "bigint": "long", "double": "double", "string": "string", "boolean": "boolean"}
-_MLFLOW_TYPES |= dict.fromkeys(("date", "timestamp", "timestamp_ntz"), "datetime")
+_OUTPUT_TYPES = {"int": "integer", "double": "double", "string": "string", "boolean": "boolean"}
+
+# Which inputs have a type: none; those whose type refuses no form of the fitted column; or all, for Unity Catalog.
+Typing = Literal["none", "where_safe", "all"]
 
 
-def save_model(model: LoggedModel, path: Path, run_id: str, is_typed: bool = False) -> None:
-    """Unless it `is_typed`, each input is of any type: MLflow's double refuses int64 and bool, and its string refuses
-    integer codes, all of which the policy reads. Unity Catalog refuses that, and a model with no input."""
+def save_model(model: LoggedModel, path: Path, run_id: str, typing: Typing = "none") -> None:
+    """An input without a type takes any. MLflow's double refuses int64 and bool, which the policy reads."""
     # An example would put a customer's row in the model, and the signature is given outright.
     warnings.filterwarnings("ignore", message=".*An input example was not provided", module="mlflow")
-    usual = {name: "string" if kind == "text" else "double" for name, kind in model.input_types.items()}
-    types = {name: _MLFLOW_TYPES.get(model.stored_types.get(name, kind), kind) for name, kind in usual.items()}
-    inputs = [ColSpec(kind if is_typed else AnyType(), name) for name, kind in types.items()]
-    inputs = inputs or [ColSpec("string", "unused", required=False)] * is_typed
-    outputs = Schema([ColSpec(_MLFLOW_TYPES[kind], name) for name, kind in model.output_types.items()])
+    inputs = _inputs(model, typing)
+    outputs = Schema([ColSpec(_OUTPUT_TYPES[kind], name) for name, kind in model.output_types.items()])
     with tempfile.TemporaryDirectory() as scratch:
         data, archive, loader = (Path(scratch, name) for name in ("policy.json", f"{_PACKAGE}.zip", f"{_LOADER}.py"))
         data.write_bytes(model.policy_json)
@@ -61,8 +59,21 @@ def save_model(model: LoggedModel, path: Path, run_id: str, is_typed: bool = Fal
             mlflow_model=Model(artifact_path=path.name, run_id=run_id),
             signature=ModelSignature(Schema([*inputs]) if inputs else None, outputs),
             pip_requirements=_requirements(model.libraries),
-            metadata={"input_types": model.input_types},
+            metadata={"input_types": {column.name: column.read_as for column in model.inputs}},
         )
+
+
+def _inputs(model: LoggedModel, typing: Typing) -> list[ColSpec]:
+    inputs = {}
+    for column in model.inputs:
+        if typing == "all" or (typing == "where_safe" and column.has_one_type):
+            inputs[column.name] = ColSpec(column.mlflow_type, column.name, column.required)
+        else:
+            name = column.struct or column.name
+            inputs[name] = ColSpec(AnyType(), name, column.required or bool(column.struct))
+    if not inputs and typing != "none":
+        return [ColSpec("string", "unused", required=False)]  # Unity Catalog refuses a model with no input
+    return list(inputs.values())
 
 
 def _requirements(pickled: list[str]) -> list[str]:

@@ -28,14 +28,25 @@ _DRAWS = {"profit": _FRONTIER["profit"], **_SURPLUS}
 
 
 @dataclass(frozen=True)
+class ModelInput:
+    """A column that a policy reads."""
+
+    name: str
+    read_as: str  # "number" or "text"
+    mlflow_type: str
+    has_one_type: bool  # if not, that type refuses some of the forms in which pandas holds the column
+    struct: str | None  # the column of which it is a field
+    required: bool
+
+
+@dataclass(frozen=True)
 class LoggedModel:
     """A policy, and what MLflow must know to serve it."""
 
     policy_json: bytes
-    input_types: dict[str, str]  # "number" or "text"
+    inputs: list[ModelInput]
     output_types: dict[str, str]  # SQL types
     libraries: list[str]  # the distributions whose objects it holds as pickles
-    stored_types: dict[str, str] = field(default_factory=dict)  # of the inputs, in SQL, as the user's data has them
 
 
 @dataclass(frozen=True)

@@ -137,11 +137,13 @@ class Tracker:
         self._runs.log_files(self._run_id, {**tables, **artifacts, "summary.json": summary_json})
 
     def _log_model(self, model: LoggedModel) -> None:
-        from coarse_spark.tracking.model import save_model
+        from coarse_spark.tracking.model import Typing, save_model
 
+        typing: Typing = "where_safe" if self._settings.register_as else "none"
+        if self._destination.is_unity_catalog:
+            typing = "all"
         with self._runs.artifact_folder(self._run_id) as folder:
-            is_typed = self._destination.is_unity_catalog or bool(self._settings.register_as)
-            save_model(model, folder / "model", self._run_id, is_typed)
+            save_model(model, folder / "model", self._run_id, typing)
         if name := self._settings.register_as:
             self._attempt(f"register the model as {name!r}", lambda: self._register(name))
 

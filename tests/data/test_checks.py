@@ -8,8 +8,8 @@ from coarse_spark import InputError
 from coarse_spark.config.columns import Needs
 from coarse_spark.data import values
 from coarse_spark.data.checks import check_rows
-from coarse_spark.data.features import Features
 from coarse_spark.spark import frames
+from tests.builders import features_of
 
 NEEDS = Needs("id", "city", parameters={"beta": "offers.a.beta"}, amounts={"cost": "offers.a.cost"})
 ROWS = [
@@ -72,8 +72,8 @@ def test_spark_and_pandas_read_values_alike(spark):
     for name in frame:
         assert [row[name] for row in texts] == values.texts(frame[name]).tolist()
 
-    features = Features.of(df, list(frame))
+    features = features_of(df)
     encoded = df.select(*(column.alias(name) for name, column in features.columns(df).items())).toPandas()
-    assert features.categories == {"word": ["café", "x'); --"]}
+    assert features.categories == {"word": ("café", "x'); --")}
     np.testing.assert_array_equal(features.matrix(encoded), features.encode(frame))
     np.testing.assert_array_equal(features.encode(frame)[1], [0, 2.5, 0, 0, 2])

@@ -7,6 +7,9 @@ import pytest
 from coarse_spark import InputError
 from coarse_spark.data.drift import drift_warnings, profile_of
 from coarse_spark.data.features import Features
+from coarse_spark.data.specs import ColumnSpec
+from coarse_spark.data.specs.text import text_spec
+from tests.builders import features_of
 
 DAYS = pd.to_datetime(["2019-12-31", "2020-01-01", None, "2020-02-29", "2023-05-13"])
 
@@ -18,7 +21,7 @@ def test_a_date_is_the_same_number_however_it_is_written(spark):
         stamp=DAYS, day=[day.date() if isinstance(day, datetime.datetime) and day == day else None for day in DAYS]
     )
     df = spark.createDataFrame(frame)
-    features = Features.of(df, list(frame))
+    features = features_of(df)
     on_spark = features.matrix(
         df.select(*(value.alias(name) for name, value in features.columns(df).items())).toPandas()
     )
@@ -28,10 +31,10 @@ def test_a_date_is_the_same_number_however_it_is_written(spark):
 
 
 def test_dates_are_not_guessed():
-    assert "day" in Features.counted(["day"], {"day": {"01/02/2020": 5, "03/04/2020": 5}}, {}, ()).categories
+    assert text_spec(ColumnSpec("day"), {"01/02/2020": 5, "03/04/2020": 5}).kind == "text"
     days = dict.fromkeys([*(f"2020-01-{day}" for day in range(10, 30)), "soon"], 1)
     with pytest.raises(InputError, match="'day' holds dates, but also 'soon'"):
-        Features.counted(["day"], {"day": days}, {}, ())
+        text_spec(ColumnSpec("day"), days)
 
 
 def customers(seed, rows=2_000):
@@ -61,10 +64,9 @@ def customers(seed, rows=2_000):
     ],
 )
 def test_customers_unlike_the_experiments_are_named(change, message):
-    features, before = (
-        Features(["tier", "spend", "joined"], {"tier": ["gold", "none"]}, {"joined": "ymd"}),
-        customers(0),
-    )
+    tier = ColumnSpec("tier", "text", categories=("gold", "none"))
+    features = Features((tier, ColumnSpec("spend"), ColumnSpec("joined", "date")))
+    before = customers(0)
     profile = profile_of(features, pd.DataFrame(features.pandas_columns(before)), {"price": before["price"].to_numpy()})
     found = drift_warnings(features, profile, customers(1).assign(**change))
     assert [message in warning for warning in found] == ([True] if message else [])

@@ -14,6 +14,7 @@ from benchmarks.designs import ARM_LEVELS, simulate
 from coarse_spark.core.curves import ConcaveCurve
 from coarse_spark.core.design import Arm, Design
 from coarse_spark.data.features import Features
+from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.estimate.effects import Effect, grow_forest, learn_effect
 from coarse_spark.estimate.groups import fit_group_means
 from coarse_spark.estimate.predictors import Product
@@ -30,7 +31,7 @@ def learn(simulation, fit_effect=learn_effect, regressor=None, estimate_propensi
     arms = [Arm((i + 3) // 4 - 1, t, t, t, np.log1p(t), int((arm == i).sum())) for i, t in enumerate(ARM_LEVELS)]
     setup = Setup(
         Design((ConcaveCurve(), ConcaveCurve()), tuple(arms)),
-        Features(simulation.features, {}),
+        Features.of(ColumnSpecs(), simulation.features),
         estimate_propensity,
         0,
         fit_effect,

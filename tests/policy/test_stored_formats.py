@@ -7,13 +7,11 @@ from pathlib import Path
 import mlflow
 import pandas as pd
 import pytest
-from pydantic import TypeAdapter
 from rich.console import Console
 
 from benchmarks.designs import simulate
 from coarse_spark import CoarsePersonalizer, InputError, Policy
-from coarse_spark.data.formats import opened
-from coarse_spark.estimate.model import FirstStep
+from coarse_spark.estimate.storing import load_model
 from coarse_spark.report.terminal import print_summary
 from coarse_spark.summary import Summary
 
@@ -37,7 +35,7 @@ def test_a_policy_gives_the_answers_that_it_gave_when_stored(spark, tmp_path, na
 
 
 def test_the_model_and_the_summary_open_whole():
-    model = TypeAdapter(FirstStep).validate_python(opened((VERSION_1 / "model.json").read_bytes(), "model", "model"))
+    model = load_model(str(VERSION_1 / "model.json"))
     assert model == Policy.load(VERSION_1 / "experiment_policy.json")._content.model
     summary, console = stored("summary.json"), Console(record=True, width=200)
     assert Summary(**summary).to_json() == summary
@@ -48,7 +46,7 @@ def test_the_model_and_the_summary_open_whole():
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"format_version": 3}, "Upgrade coarse-spark"), ({"menus": [{}]}, "not a whole policy")],
+    [({"format_version": 4}, "Upgrade coarse-spark"), ({"menus": [{}]}, "not a whole policy")],
 )
 def test_a_newer_or_damaged_policy_is_refused(tmp_path, change, message):
     (tmp_path / "policy.json").write_text(json.dumps(stored("budget_policy.json") | change))

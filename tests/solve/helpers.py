@@ -1,18 +1,19 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.local import LocalCustomers
+from benchmarks.local import LocalCustomers, column_specs
 from coarse_spark import Policy
 from coarse_spark.config.settings import Settings
 from coarse_spark.core import hashing
 from coarse_spark.data.features import Features
-from coarse_spark.data.rule_columns import RuleColumn
-from coarse_spark.data.values import texts, tie_breakers
+from coarse_spark.data.specs.on_pandas import rule_value
+from coarse_spark.data.values import checksums, texts
 from coarse_spark.pipeline import results
 from coarse_spark.pipeline.fit import solve
 from coarse_spark.pipeline.rules import RuleInputs
-from coarse_spark.solve.trees import Shape
 from coarse_spark.spark.progress import Progress
 from tests import builders
 
@@ -23,21 +24,13 @@ def fitted(frame, **keys):
     """Without Spark, and so on a sample that holds every customer."""
     settings, rules = Settings(id="id", **keys), None
     rows = frame.assign(key=hashing.mix(frame["id"].to_numpy()).view(np.int64), weight=frame.get("weight", 1.0))
-    rows = rows.assign(unit=rows["key"], tie_breaker=tie_breakers(texts(frame["id"]), rows, np.empty(0)))
+    rows = rows.assign(unit=rows["key"], tie_breaker=checksums(texts(frame["id"])))
+    specs = column_specs(frame, settings.rule_features, settings.market)
     if settings.rules:
-        columns = {
-            f"split_{place}": RuleColumn(name, "text" if frame[name].dtype == object else "number")
-            for place, name in enumerate(settings.rule_features)
-        }
-        values = {
-            alias: list(frame[c.name].dropna().unique()) if c.kind == "text" else None for alias, c in columns.items()
-        }
-        rules = RuleInputs(
-            Shape(settings.rules.depth, values), columns, settings.market and RuleColumn("market", "text")
-        )
-        rows = rows.assign(**{alias: column.of_pandas(frame[column.name]) for alias, column in columns.items()})
+        rules = RuleInputs.of(settings, specs)
+        rows = rows.assign(**{alias: rule_value(frame[spec.name], spec) for alias, spec in rules.columns.items()})
     customers = LocalCustomers(rows, settings.space(), settings.parameters(), frame.get("market"))
-    found = solve(customers, None, settings, None, Features([], {}), Progress(), rules)
+    found = replace(solve(customers, None, settings, None, Features(), Progress(), rules), specs=specs)
     return Policy(results.policy_content(found, results.results_of(found)))
 
 

@@ -6,7 +6,8 @@ import pytest
 from pyspark.sql import functions as F
 
 from coarse_spark.config.settings import Settings
-from coarse_spark.pipeline.fit import customers_of
+from coarse_spark.data.specs import ColumnSpecs
+from coarse_spark.pipeline.customers import customers_of
 from coarse_spark.spark.frames import mapped, packed, to_pandas, with_computed
 from coarse_spark.spark.packing import FEWEST_PACKED
 from coarse_spark.spark.partitions import partition_keys
@@ -38,7 +39,9 @@ def test_packed_columns_arrive_as_they_would_alone(spark):
 
 def test_a_pass_adds_up_and_gathers(spark):
     df = spark.range(0, 900, 1, 3).selectExpr("id", "double(id) AS beta_a", "0D AS alpha_a")
-    customers = customers_of(df, None, Settings(id="id", offers={"a": {"max": 5, "cost": 1}}), {}, ExitStack())
+    customers = customers_of(
+        df, None, Settings(id="id", offers={"a": {"max": 5, "cost": 1}}), ColumnSpecs(), {}, ExitStack()
+    )
     beta = customers.parameters.aliases["beta_a"]
     sums = customers.add(0, lambda batch: np.array([batch.columns[beta].sum(), 0, len(batch.columns[beta])]), 3)
     some = customers.gather(0, lambda batch: batch.columns[beta][batch.columns[beta] % 200 == 0], 1)

@@ -1,0 +1,82 @@
+"""A random valid config for one of the random tables. Its limits are set so that they are likely to bind."""
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.differential.tables import FEATURES, LEVELS, NOT_IN_CSV, TYPES, pick
+
+
+def random_config(rng: np.random.Generator, table: pd.DataFrame, is_csv: bool) -> dict:
+    is_experiment = "sales" in table
+    usable = [name for name in FEATURES if not (is_csv and name in NOT_IN_CSV)]
+
+    def some_features() -> list[str]:
+        return rng.choice(usable, rng.integers(1, 4), replace=False).tolist()
+
+    config = {
+        "segments": pick(rng, 1, 2, 3, 4),
+        "seed": int(rng.integers(100)),
+        "offers": {name: _offer(rng, name, is_experiment) for name in TYPES},
+    }
+    optional = {
+        "id": ("customer", 0.55),
+        "market": ("market", 0.35),
+        "weight": ("weight", 0.35),
+        "allow_no_offer": (False, 0.2),
+    }
+    config |= {key: value for key, (value, chance) in optional.items() if rng.random() < chance}
+    if rng.random() < 0.1:
+        config |= {"segments": "auto", "auto": {"max_segments": 3, "target_share": 0.9}}
+    if is_experiment:
+        columns = {"outcome": "sales", "offer": "arm", "level": "dose"}
+        config["experiment"] = columns | {"features": some_features(), "folds": 2}
+
+    # Rules and explore each go with only some of the other keys.
+    style = pick(rng, "rules", "rules", "explore", "prices", "prices", "prices")
+    if style == "explore":
+        for offer in config["offers"].values():
+            if not (is_experiment or offer.keys() & {"effects", "levels"}):
+                offer.pop("step", None)
+                offer["levels"] = [1, 3]
+        return config | {"id": "customer", "explore": pick(rng, 0.1, 0.5)}
+    if style == "rules":
+        config["rules"] = {"depth": pick(rng, 1, 2, 3), "features": some_features()}
+    else:
+        config |= {"bundles": True} if rng.random() < 0.3 else {}
+        config |= {"same_offer_within": "household"} if rng.random() < 0.35 else {}
+    return _with_limits(rng, config, float(table["weight"].sum() if "weight" in config else len(table)))
+
+
+def _offer(rng: np.random.Generator, name: str, is_experiment: bool) -> dict:
+    offer = {"cost": pick(rng, {"value": 1}, {"column": "price"}, {"value": 0.5, "exponent": 1.5})}
+    offer |= pick(rng, {"min": 0.5, "max": 8}, {"min": 1, "max": 5, "step": 2}, {"levels": [1, 3]})
+    if rng.random() < 0.3:
+        offer["eligible"] = "may"
+    if is_experiment and rng.random() < 0.4:
+        offer["cost"] = offer["cost"] | {"paid_on": "used"}
+    if not is_experiment and rng.random() < 0.3:
+        offer["effects"] = {level: f"{name} at {level:g}" for level in LEVELS}
+    if (is_experiment or "effects" in offer) and rng.random() < 0.25:
+        offer["response"] = "free"
+    return offer
+
+
+def _with_limits(rng: np.random.Generator, config: dict, customers: float) -> dict:
+    room = 1 if config.get("allow_no_offer", True) else 2.5  # so that offers for everyone can often be paid for
+
+    def share(low: float, high: float) -> int:
+        return int(customers * rng.uniform(low, high))
+
+    if rng.random() < 0.55:
+        total = room * share(0.3, 1.2)
+        config["budget"] = {"per_market": total / 2} if "market" in config and rng.random() < 0.4 else total
+    if rng.random() < 0.5:
+        return config
+    limits = {"min_customers": share(0.03, 0.12), "min_return": round(rng.uniform(1.1, 2.2), 2)}
+    if config.get("allow_no_offer", True):
+        limits["max_offered"] = share(0.3, 0.8)
+    config["limits"] = {key: value for key, value in limits.items() if rng.random() < 0.4}
+    for offer in config["offers"].values():
+        caps = {"budget": room * share(0.1, 0.5), "max_customers": room * share(0.15, 0.4)}
+        offer |= {key: value for key, value in caps.items() if rng.random() < 0.3}
+    return config

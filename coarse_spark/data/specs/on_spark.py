@@ -1,0 +1,184 @@
+"""Reading a Spark column as its spec says. `on_pandas` gives the same values for a pandas column.
+
+Among numbers, a gap is null or NaN, and what cannot be read is infinite, which the row checks report.
+"""
+
+import json
+import re
+from collections.abc import Callable, Iterable
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import (
+    BooleanType,
+    DateType,
+    NullType,
+    NumericType,
+    StringType,
+    TimestampNTZType,
+    TimestampType,
+)
+
+from coarse_spark.data import dates
+from coarse_spark.data.specs.spec import ColumnSpec
+from coarse_spark.spark import frames
+
+DateEncoder = Callable[[Column, Column, Column, Column], Column]  # of the year, month, day and hour
+
+_INFINITY = float("inf")
+_NUMBERS = NumericType | BooleanType | NullType
+_DATES = DateType | TimestampType | TimestampNTZType
+
+
+def label(df: DataFrame, spec: ColumnSpec) -> Column:
+    """As text that tells ids, markets and groups apart; null where blank."""
+    value = frames.column(spec.name)
+    actual = df.schema[spec.name].dataType
+    if isinstance(actual, _DATES) and spec.time_zone:
+        clock = _clock(df, spec)
+        return (clock.cast("date") if spec.stored_type == "date" else clock).cast("string")
+    if isinstance(actual, NumericType) and spec.is_single_precision:
+        return frames.float_text(value.cast("float"))
+    return _respelled(frames.text(df, spec.name), spec)
+
+
+def number(df: DataFrame, spec: ColumnSpec) -> Column:
+    """As doubles, at the precision that the policy was fitted at."""
+    if spec.is_single_precision:
+        return frames.number(df, spec.name, "float").cast("double")
+    return frames.number(df, spec.name)
+
+
+def feature(df: DataFrame, spec: ColumnSpec) -> Column:
+    """For a model: a float, a date as a year with a fraction, or the checksum of lower-case text."""
+    if spec.kind == "text":
+        return _category_checksum(df, spec)
+    if spec.kind == "date":
+        return _date(df, spec, dates.as_year).cast("float")
+    return frames.number(df, spec.name, "float")
+
+
+def rule_value(df: DataFrame, spec: ColumnSpec) -> Column:
+    """For a rule, whose SQL must agree: a double, a date as a number such as 20241231, or the checksum of text."""
+    if spec.kind == "text":
+        return _category_checksum(df, spec)
+    if spec.kind != "date":
+        return number(df, spec)
+    day = _date(df, spec, dates.as_day)
+    if not isinstance(df.schema[spec.name].dataType, StringType):
+        return day
+    is_readable = _lower_case(df, spec).rlike("|".join([dates.READABLE_BY_SQL, dates.SERIAL, dates.GAP]))
+    return F.when(~is_readable, _INFINITY).otherwise(day)
+
+
+def require_readable(df: DataFrame, specs: Iterable[ColumnSpec], source: str) -> None:
+    """Raises InputError for a column whose type cannot hold what its spec says."""
+    for spec in specs:
+        actual = df.schema[spec.name].dataType
+        is_readable = isinstance(actual, _NUMBERS | StringType)
+        if spec.kind in ("text", "date"):
+            is_readable |= isinstance(actual, _DATES)
+        if spec.kind != "label" and not is_readable:
+            raise spec.wrong_type(actual.simpleString(), source)
+
+
+def reading_warnings(df: DataFrame, specs: Iterable[ColumnSpec]) -> list[str]:
+    """Of values that are read in a way that the user may not expect. Dates held as text or numbers take one scan."""
+    warnings = []
+    counts = {}
+    for spec in specs:
+        actual = df.schema[spec.name].dataType
+        if spec.kind == "text" and isinstance(actual, NumericType):
+            warnings += spec.number_warnings()
+        if spec.kind == "date" and isinstance(actual, StringType | NumericType):
+            is_serial = _lower_case(df, spec).rlike(dates.SERIAL)
+            is_impossible = F.isnan(_date(df, spec, dates.as_day))
+            counts[spec.name] = (spec, F.array(F.count_if(is_serial), F.count_if(is_impossible)))
+    if counts:
+        found = df.agg(*(count for _, count in counts.values())).collect()[0]
+        for (spec, _), (serials, impossible) in zip(counts.values(), found, strict=True):
+            warnings += spec.date_warnings(serials, impossible)
+    return warnings
+
+
+def _lower_case(df: DataFrame, spec: ColumnSpec) -> Column:
+    return F.lower(frames.text(df, spec.name))
+
+
+def _category_checksum(df: DataFrame, spec: ColumnSpec) -> Column:
+    return F.crc32(F.lower(label(df, spec)).cast("binary")).cast("double")
+
+
+def _respelled(text: Column, spec: ColumnSpec) -> Column:
+    if not spec.spellings:
+        return text
+    spellings = F.from_json(F.lit(json.dumps(spec.spellings)), "map<string,string>")
+    usual = F.coalesce(F.try_element_at(spellings, text), F.try_element_at(spellings, F.lower(text)))
+    # Spark searches a map from its start, so only text with a telling character is looked up.
+    return F.coalesce(F.when(text.rlike(_telling_characters(spec)), usual), text)
+
+
+def _telling_characters(spec: ColumnSpec) -> str:
+    """A pattern that every other spelling matches, and few of the usual ones."""
+    characters: set[str] = set()
+    for other, usual in spec.spellings.items():
+        characters |= (set(other) - set(usual)) or set(other)
+    return "(?iu)[" + "".join(map(re.escape, sorted(characters))) + "]"
+
+
+def _date(df: DataFrame, spec: ColumnSpec, encode: DateEncoder) -> Column:
+    """A day that is not in the calendar is NaN, and any other gap null."""
+    actual = df.schema[spec.name].dataType
+    if isinstance(actual, _DATES):
+        return _of_clock(_clock(df, spec), encode)
+    if isinstance(actual, _NUMBERS):
+        return _of_serial(frames.number(df, spec.name), encode)
+    text = _lower_case(df, spec)
+    readings = [_of_text(text, order, encode) for order in dict.fromkeys([dates.ISO, spec.field_order])]
+    if spec.date_form == "instant":
+        instant = F.when(text.rlike(dates.WITH_OFFSET), F.try_to_timestamp(F.upper(text)))
+        readings.insert(0, _of_clock(_in_zone(instant, spec), encode))
+    serial = _of_serial(F.when(text.rlike(dates.SERIAL), text.cast("double")), encode)
+    return F.coalesce(*readings, serial, F.when(~text.rlike(dates.GAP), _INFINITY))
+
+
+def _clock(df: DataFrame, spec: ColumnSpec) -> Column:
+    """A date or a timestamp, as a clock in the spec's zone shows it."""
+    value = frames.column(spec.name)
+    if isinstance(df.schema[spec.name].dataType, TimestampType):
+        return _in_zone(value, spec)
+    return value.cast("timestamp_ntz")
+
+
+def _in_zone(instant: Column, spec: ColumnSpec) -> Column:
+    if not spec.time_zone:
+        return instant.cast("timestamp_ntz")
+    # By way of UTC, as the session's own clock shows one hour twice when summer time ends.
+    in_utc = F.expr("TIMESTAMP_NTZ '1970-01-01 00:00:00'") + F.expr("INTERVAL '0.000001' SECOND") * F.unix_micros(
+        instant
+    )
+    return F.convert_timezone(F.lit("UTC"), F.lit(spec.time_zone), in_utc)
+
+
+def _of_clock(clock: Column, encode: DateEncoder) -> Column:
+    return encode(F.year(clock).cast("double"), F.month(clock), F.dayofmonth(clock), F.hour(clock))
+
+
+def _of_serial(days: Column, encode: DateEncoder) -> Column:
+    origin = F.expr(f"TIMESTAMP_NTZ '{dates.SERIAL_ORIGIN} 00:00:00'")
+    clock = origin + F.expr("INTERVAL '1' SECOND") * F.rint(days * dates.SECONDS_A_DAY)
+    is_date = days.between(dates.FIRST_SERIAL, dates.LAST_SERIAL)
+    return F.when(is_date, _of_clock(clock, encode)).when(~F.isnan(days) & days.isNotNull(), _INFINITY)
+
+
+def _of_text(text: Column, order: str, encode: DateEncoder) -> Column:
+    """Null unless the text has its fields in this order."""
+    pattern = dates.WRITTEN[order]
+    field = {letter: F.regexp_extract(text, pattern, group) for group, letter in enumerate(order + "h", start=1)}
+    named_month = (F.call_function("instr", F.lit(dates.MONTHS), field["m"]) + 3) / 4
+    year = field["y"].cast("double")
+    month = F.when(field["m"].rlike(r"^\d"), field["m"].cast("double")).otherwise(named_month)
+    day = field["d"].cast("double")
+    hour = F.when(field["h"] != "", field["h"].cast("double")).otherwise(0.0)
+    last_day = F.dayofmonth(F.last_day(F.make_date(year.cast("int"), month.cast("int"), F.lit(1))))
+    return F.when(text.rlike(pattern), F.when(day <= last_day, encode(year, month, day, hour)).otherwise(float("nan")))

@@ -1,0 +1,85 @@
+"""Spark SQL that reads a column as its spec says, for a table with the types that the policy was fitted on."""
+
+import datetime
+import re
+from collections.abc import Iterable
+
+from coarse_spark.data import dates
+from coarse_spark.data.specs.spec import ColumnSpec
+
+_WHOLE_NUMBERS = ("tinyint", "smallint", "int", "bigint")
+
+
+def reference(spec: ColumnSpec) -> str:
+    """The column, or the struct's field."""
+    return ".".join("`" + name.replace("`", "``") + "`" for name in spec.path or [spec.name])
+
+
+def is_true(spec: ColumnSpec) -> str:
+    return f"try_cast({reference(spec)} AS BOOLEAN)"
+
+
+def is_gap(spec: ColumnSpec) -> str:
+    """For any kind but text."""
+    if spec.kind == "flag":
+        return f"{is_true(spec)} IS NULL"
+    if spec.kind == "date" and spec.date_form != "serial":
+        return f"{_date(spec)} IS NULL"
+    return f"{_number(spec)} IS NULL OR isnan({_number(spec)})"
+
+
+def is_at_most(spec: ColumnSpec, threshold: str) -> str:
+    return f"{_number(spec)} <= {threshold}"
+
+
+def is_before(spec: ColumnSpec, day: datetime.date) -> str:
+    if spec.date_form == "serial":
+        return f"{_number(spec)} < {(day - datetime.date.fromisoformat(dates.SERIAL_ORIGIN)).days}"
+    if spec.date_form == "instant":
+        return f"{_date(spec)} < TIMESTAMP '{day} 00:00:00 {spec.time_zone}'"
+    return f"{_date(spec)} < DATE '{day}'"
+
+
+def is_among(spec: ColumnSpec, categories: Iterable[str], gaps: bool) -> str:
+    """Whether lower-case text is one of these categories or, with `gaps`, blank."""
+    text = f"lower(trim({reference(spec)}))"
+    listed = _with_spellings(spec, categories)
+    if gaps:
+        return f"coalesce({text}, '') IN ({', '.join(map(_literal, [*listed, '']))})"
+    return f"{text} IN ({', '.join(map(_literal, listed))})"
+
+
+def is_labelled(spec: ColumnSpec, label: str) -> str:
+    """Whether the column holds what reads as this label, such as a market's name."""
+    name = reference(spec)
+    stored_type = spec.stored_type or ""
+    if spec.is_single_precision:
+        return f"CAST({name} AS FLOAT) = CAST({_literal(label)} AS FLOAT)"
+    if stored_type == "timestamp":
+        return f"{name} = TIMESTAMP '{label} {spec.time_zone}'"
+    is_number = stored_type in (*_WHOLE_NUMBERS, "double") or stored_type.startswith("decimal")
+    if is_number and re.fullmatch(r"[-\d.E]+", label):
+        return f"{name} = {label}"
+    return f"trim(CAST({name} AS STRING)) IN ({', '.join(map(_literal, _with_spellings(spec, [label])))})"
+
+
+def _number(spec: ColumnSpec) -> str:
+    if spec.is_single_precision:
+        return f"CAST({reference(spec)} AS FLOAT)"
+    # A word such as NA makes other readers take a file's column for text.
+    may_be_text = spec.stored_type == "string" or (spec.varies_by_reader and spec.has_gaps)
+    return f"try_cast({reference(spec)} AS DOUBLE)" if may_be_text else reference(spec)
+
+
+def _date(spec: ColumnSpec) -> str:
+    return f"try_cast({reference(spec)} AS {'TIMESTAMP' if spec.date_form == 'instant' else 'DATE'})"
+
+
+def _with_spellings(spec: ColumnSpec, values: Iterable[str]) -> list[str]:
+    values = list(values)
+    return [*values, *(other for other, usual in spec.spellings.items() if usual in values)]
+
+
+def _literal(text: str) -> str:
+    """Spark reads backslashes in a literal, and replaces `${name}` anywhere in a query."""
+    return "'" + re.sub(r"['\\\x00-\x1f\x7f]|\$(?=\{)", lambda match: f"\\u{ord(match[0]):04x}", text) + "'"

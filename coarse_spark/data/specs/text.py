@@ -1,0 +1,55 @@
+"""What a column of text holds, by its values: dates, true and false, or categories."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+from coarse_spark.data import dates
+from coarse_spark.data.specs.spec import ColumnSpec
+
+TREE_CATEGORIES = 250  # trees split on the commonest; on more they would only fit noise
+_TRUTH_VALUES = {"true", "false"}
+
+
+def text_spec(stored: ColumnSpec, counts: Mapping[str, int]) -> ColumnSpec:
+    """For a feature, from the number of rows with each of its lower-case values."""
+    if order := dates.date_order(stored.name, list(counts)):
+        has_offsets = any(re.match(dates.WITH_OFFSET, value) for value in counts)
+        return replace(stored, kind="date", date_form="instant" if has_offsets else order)
+    if set(counts) <= _TRUTH_VALUES:
+        return replace(stored, kind="flag")
+    categories = _categories(counts)
+    return replace(stored, kind="text", categories=categories, spellings=_spellings(counts, categories))
+
+
+def market_spec(stored: ColumnSpec, counts: Mapping[str, int]) -> ColumnSpec:
+    """For the market, whose letter case counts, from the number of rows with each of its values."""
+    markets = {_composed(value) for value in counts}
+    spellings = _spellings(counts, markets)
+    if len({name.lower() for name in markets} & _TRUTH_VALUES) == len(markets):
+        # A file's True and False become booleans in other readers, and those read as lower-case text.
+        spellings |= {name.lower(): name for name in markets if not name.islower()}
+    return replace(stored, kind="text", categories=_categories(counts), spellings=spellings)
+
+
+def _composed(value: str) -> str:
+    """Unicode can write an accented letter as one character (NFC) or as several (NFD). We use the first."""
+    return unicodedata.normalize("NFC", value)
+
+
+def _categories(counts: Mapping[str, int]) -> tuple[str, ...]:
+    rows: Counter[str] = Counter()
+    for value, count in counts.items():
+        rows[_composed(value).lower()] += count
+    ranked = sorted(rows, key=lambda value: (-rows[value], value))
+    # A value with one row says nothing of any other row, and may be personal.
+    return tuple(value for place, value in enumerate(ranked) if place < TREE_CATEGORIES or rows[value] > 1)
+
+
+def _spellings(seen: Iterable[str], usual: Iterable[str]) -> dict[str, str]:
+    """Spark cannot normalise text, so each value's other spellings are listed: its NFD, and any that was seen."""
+    usual = set(usual)
+    others = {*seen, *(unicodedata.normalize("NFD", value) for value in usual)} - usual
+    return {other: _composed(other) for other in sorted(others) if _composed(other) in usual}

@@ -1,0 +1,78 @@
+"""Telling customers with the same curves apart, so that a limit can run out among them.
+
+Each gets a number, the *tie-breaker*, from the id. Without one it comes from the features and the weight, and rows that
+agree on all that a policy reads are *copies*. data/keys.py gives the same numbers in Spark.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from coarse_spark.core import Array
+from coarse_spark.core.hashing import hash_rows
+from coarse_spark.data.features import Features
+from coarse_spark.data.specs import ColumnSpec, on_pandas
+from coarse_spark.data.values import checksums
+
+# Copies get one offer, or are numbered in the order of the table's other columns. Policies of versions 1 and 2 number
+# them by a hash of those columns in Spark, and as they come in pandas.
+Copies = Literal["same_offer", "counted_off", "counted_off_by_hash"]
+
+ORDERING_COLUMNS = 8  # of the other columns, the first so many set the order; more would slow the sort
+_SORTABLE = (
+    "string",
+    "integer",
+    "floating",
+    "mixed-integer-float",
+    "decimal",
+    "boolean",
+    "datetime64",
+    "datetime",
+    "date",
+)
+
+
+@dataclass(frozen=True)
+class Ties:
+    """Where tie-breakers come from. `features` includes any weight; `read` are the columns in which copies agree."""
+
+    id: ColumnSpec | None
+    features: Features
+    copies: Copies
+    read: Collection[str]
+
+
+def feature_hashes(features: Array) -> Array:
+    """(N, features) -> (N,) integers, with room left to add a count."""
+    return (hash_rows(np.zeros(len(features)), features.T) >> np.uint64(2)).astype(np.int64)
+
+
+def tie_breakers(ties: Ties, named: pd.DataFrame, content: pd.DataFrame, table: pd.DataFrame) -> Array:
+    """(N,), from the columns that the policy names, the curves and markets in `content`, and the user's whole table."""
+    if ties.id:
+        return checksums(on_pandas.label(named[ties.id.name], ties.id))
+    hashes = np.zeros(len(content), dtype=np.int64)
+    if ties.features.names:
+        hashes = feature_hashes(ties.features.encode(named))
+    if ties.copies == "same_offer":
+        return hashes
+    order = _order(table, ties.read) if ties.copies == "counted_off" else np.arange(len(content))
+    counts = np.empty(len(content), dtype=np.int64)
+    counts[order] = content.iloc[order].groupby([*content.columns, hashes[order]]).cumcount()
+    return hashes + counts
+
+
+def _order(table: pd.DataFrame, read: Collection[str]) -> Array:
+    """The rows' places, sorted by the other columns with gaps last."""
+    ranks = []
+    for name, column in table.loc[:, ~table.columns.duplicated(keep=False)].items():
+        values = pd.Series(np.asarray(column)) if isinstance(column.dtype, pd.CategoricalDtype) else column
+        if name not in read and pd.api.types.infer_dtype(values) in _SORTABLE:
+            codes, distinct = pd.factorize(values, sort=True)
+            ranks.append(np.where(codes < 0, len(distinct), codes))
+        if len(ranks) == ORDERING_COLUMNS:
+            break
+    return np.lexsort([np.arange(len(table)), *reversed(ranks)])

@@ -1,0 +1,33 @@
+"""Reading format version 2, by rewriting its JSON as version 3. It gives the same offers as it always did.
+
+Version 2 knew neither the types nor the time zone of its columns, so its specs read each value as it comes.
+"""
+
+from typing import Any
+
+Json = dict[str, Any]
+
+
+def _policy(stored: Json) -> Json:
+    model = stored["model"] and _model(stored["model"])
+    rule_columns = stored.get("rule_columns", {})
+    columns = {column["name"]: column for column in rule_columns.values()}
+    columns |= {column["name"]: column for column in (model["columns"] if model else ())}
+    added = {"ties_by_weight": False, "copies": "counted_off_by_hash", "curves_first": True}
+    return stored | added | {"columns": list(columns.values()), "rule_columns": rule_columns, "model": model}
+
+
+def _model(stored: Json) -> Json:
+    features = stored["features"]
+    return stored | {"features": features["names"], "columns": [_column(name, features) for name in features["names"]]}
+
+
+def _column(name: str, features: Json) -> Json:
+    if name in features["categories"]:
+        return {"name": name, "kind": "text", "categories": features["categories"][name]}
+    if name in features.get("dates", {}):
+        return {"name": name, "kind": "date", "date_form": features["dates"][name]}
+    return {"name": name, "kind": "number"}
+
+
+UPGRADES = {"policy": _policy, "model": _model}
