@@ -200,7 +200,7 @@ def _survey(rows: pd.DataFrame, features: Features, settings: Settings) -> Surve
         "inverse": is_seen * w / rows["known"],
     }
     cells = pd.DataFrame({"market": market, "arm": rows["assigned"], **sums, "inverse_square": sums["inverse"] ** 2})
-    by_arm = cells.groupby(["market", "arm"], as_index=False).sum()
+    by_arm = cells.groupby(["market", "arm"], as_index=False).sum().assign(largest=y.abs().max())
     sample = rows.sort_values("key").head(30_000).assign(outcome=y)
     furthest = (y - y.mean()).abs().nlargest(MAX_OUTLIERS).index
     extremes = pd.DataFrame({"name": [f"row {place}" for place in furthest], "outcome": y[furthest]})

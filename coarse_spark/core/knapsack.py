@@ -12,6 +12,7 @@ from coarse_spark.core.shadow_price import allowance
 
 _MARGINAL_CUSTOMERS = 60  # bounds the exceptions that a policy stores
 _STATES = 1_000  # of the dynamic programme; bounds its time
+_PULL_TO_SLACK = 1e-4  # among customers with the same return, it favours the states that spend what is left
 
 
 def top_up(
@@ -50,7 +51,8 @@ def _best_changes(gains: Array, extras: Array, slack: float, price: float) -> li
         gain, extra = np.add.outer(gain, option_gains).ravel(), np.add.outer(extra, option_extras).ravel()
         kept = np.lexsort((-gain, extra))
         kept = kept[np.append(True, gain[kept][1:] > np.maximum.accumulate(gain[kept])[:-1])]
-        kept = kept[np.argsort(price * extra[kept] - gain[kept], kind="stable")[:_STATES]]
+        regret = price * (extra[kept] + _PULL_TO_SLACK * np.abs(extra[kept] - slack)) - gain[kept]
+        kept = kept[np.argsort(regret, kind="stable")[:_STATES]]
         gain, extra = gain[kept], extra[kept]
         trail.append(kept)
     gain = np.where(extra <= slack, gain, -np.inf)

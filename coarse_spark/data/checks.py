@@ -23,7 +23,7 @@ from pyspark.sql.types import (
 from coarse_spark.config.columns import Needs
 from coarse_spark.data.digest import HASH_SUMS, digest_of, with_hashes
 from coarse_spark.errors import InputError, listing
-from coarse_spark.spark.frames import column, is_infinite, is_missing, number, selected, text, with_columns
+from coarse_spark.spark.frames import column, is_infinite, is_missing, number, selected, shown, text, with_columns
 
 # More would bury the message.
 _SHOWN_FAULTS = 6
@@ -74,7 +74,7 @@ def check_rows(
     if needs.id and repeated:
         identity = text(df, needs.id)
         marked = df.withColumn("_cs_copies", F.count(identity).over(Window.partitionBy(identity)))
-        faults.append(Fault(f"the id in {needs.id!r} is not unique", F.col("_cs_copies") > 1, identity))
+        faults.append(Fault(f"the id in {needs.id!r} is not unique", F.col("_cs_copies") > 1, shown(df, needs.id)))
     rejected, *counts = marked.agg(
         *(F.count(F.when(flag, 1)) for flag in [_any(faults), *(f.rows for f in faults)])
     ).collect()[0]
@@ -157,11 +157,11 @@ def _tally(df: DataFrame, faulty: Column, id_name: str | None, longs: Sequence[s
 
 
 def _described(df: DataFrame, needs: Needs, fault: Fault, count: int) -> str:
-    identity = text(df, needs.id) if needs.id else F.lit(None).cast("string")
+    identity = shown(df, needs.id) if needs.id else F.lit(None).cast("string")
     value = column(fault.value) if isinstance(fault.value, str) else fault.value
     examples = df.where(fault.rows).select(identity.alias("id"), value.cast("string").alias("value"))
     rows = examples.distinct().orderBy("id", "value").limit(_EXAMPLES).collect()
     values, ids = (list(dict.fromkeys(filter(None, (row[key] for row in rows)))) for key in ("value", "id"))
-    shown = [listing(values)] if values else []
-    shown += [f"at id {listing(ids)}"] if ids and ids != values else []
-    return f"{count:,} row{'s' * (count != 1)}: {fault.reason}" + (f" (such as {' '.join(shown)})" if shown else "")
+    parts = [listing(values)] if values else []
+    parts += [f"at id {listing(ids)}"] if ids and ids != values else []
+    return f"{count:,} row{'s' * (count != 1)}: {fault.reason}" + (f" (such as {' '.join(parts)})" if parts else "")

@@ -17,7 +17,17 @@ from coarse_spark.data.experiment import ExperimentColumns
 from coarse_spark.data.features import Features
 from coarse_spark.data.keys import row_keys
 from coarse_spark.errors import InputError, counted
-from coarse_spark.spark.frames import internal, is_missing, number, selected, text, to_pandas, uniform, with_columns
+from coarse_spark.spark.frames import (
+    internal,
+    is_missing,
+    number,
+    selected,
+    shown,
+    text,
+    to_pandas,
+    uniform,
+    with_columns,
+)
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 30_000, 5_000_000  # bound the driver's memory
 MOST_COPIES = 100  # a larger group of equal rows is a kind of customer, not one customer's copies
@@ -155,7 +165,7 @@ def _extremes(rows: DataFrame, by_arm: pd.DataFrame, id_column: str | None) -> p
     where = F.when(internal("arm") == CONTROL, "in the control group").otherwise(
         F.format_string("at level %s", internal("level"))
     )
-    name = F.concat(F.lit(f"{id_column} "), text(rows, id_column)) if id_column else where
+    name = F.concat(F.lit(f"{id_column} "), shown(rows, id_column)) if id_column else where
     furthest = rows.orderBy(F.abs(internal("raw_outcome") - total / count).desc(), internal("key")).limit(MAX_OUTLIERS)
     return to_pandas(selected(furthest, {"name": name, "outcome": internal("raw_outcome")}))
 

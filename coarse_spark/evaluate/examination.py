@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from coarse_spark.config.columns import RowKeys
 from coarse_spark.config.schema import Experiment
-from coarse_spark.core import Array, Design
+from coarse_spark.core import CONTROL, Array, Design
 from coarse_spark.data.features import Features
 from coarse_spark.data.survey import LISTED_CLUSTERS, Survey
 from coarse_spark.evaluate import support
@@ -77,7 +78,15 @@ def examine(
         clusters, float(cluster_size), _event_rate(sample["outcome"].to_numpy(), nonzero), float(f"{mean:.9g}")
     )
     outliers = find_outliers(survey.extremes, survey.by_arm, sampling.event_rate, experiment.outcome.column)
-    return Examination(design.freed(), doubts, replace(sampling, outliers=outliers), copies[0] if copies else None)
+    sampling = replace(sampling, outliers=outliers, control_chance=_control_chance(survey.by_arm))
+    return Examination(design.freed(), doubts, sampling, copies[0] if copies else None)
+
+
+def _control_chance(by_arm: pd.DataFrame) -> float | None:
+    if by_arm["negatives"].any() or by_arm["largest"].max() > 1:
+        return None
+    control = by_arm[by_arm["arm"] == CONTROL]
+    return float(control["total"].sum() / control["customers"].sum())
 
 
 def _event_rate(outcomes: Array, nonzero: float) -> float:

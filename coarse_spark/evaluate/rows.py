@@ -30,6 +30,7 @@ class Sampling:
     event_rate: float = 1.0  # the share of rows whose outcome is not the commonest, such as those who buy
     mean_outcome: float = 0.0
     outliers: Outliers | None = None
+    control_chance: float | None = None  # the control group's mean outcome, where every outcome is from 0 to 1
 
 
 class HeldOutRows:

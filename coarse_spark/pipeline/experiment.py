@@ -10,6 +10,7 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from coarse_spark.config.schema import Offer
 from coarse_spark.config.settings import Settings
 from coarse_spark.core import CONTROL, ConcaveCurve, Design, FreeCurve
 from coarse_spark.core.matrix import INTERNAL, curve_columns
@@ -21,6 +22,7 @@ from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.data.within import holds_clusters, were_randomised_whole
 from coarse_spark.estimate.crossfit import Curves, estimate, model_doubts, setup_of
+from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.evidence import Evidence
 from coarse_spark.evaluate.examination import examine
 from coarse_spark.evaluate.rows import HeldOutRows, cells_of
@@ -69,6 +71,7 @@ class Experiment:
         ):
             self._rows = survey.with_groups_in_folds(self._rows, self._keys.folds, group, settings.seed)
         self.design, self.doubts, self.sampling = examination.design, examination.doubts, examination.sampling
+        self.doubts += _undeclared_negative_levels(self.design, settings.offers)
         exploration_of(settings, self.design)  # what it would refuse is found now
 
     def curves(self) -> Curves:
@@ -147,6 +150,20 @@ class Experiment:
             "curve_fit": curve_fit,
             "propensities": cells.groupby(["group", "score"], as_index=False)["rows"].sum(),
         }
+
+
+def _undeclared_negative_levels(design: Design, offers: Mapping[str, Offer]) -> list[Doubt]:
+    """They may be a code for something else, such as a level that is unknown."""
+    doubts = []
+    for d, (name, offer) in enumerate(offers.items()):
+        lowest = design.arms[design.arms_of(d)[0]].low
+        if lowest < 0 and offer.response.shape == "auto" and not offer.is_signed:
+            text = (
+                f"{name!r} has levels down to {lowest:g}, which are taken for offers that were tested. If they are, "
+                f"set offers.{name}.response: free. If they are a code, such as for unknown, make them empty."
+            )
+            doubts.append(Doubt(text, decisive=False))
+    return doubts
 
 
 def _with_log_curves(rows: DataFrame, design: Design, names: list[str]) -> DataFrame:

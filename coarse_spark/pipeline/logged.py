@@ -15,7 +15,8 @@ def logged_input(source: Input, checked: Checked, stored: ColumnSpecs) -> Logged
 
 def logged_model(policy: Content, saved: bytes | None = None) -> LoggedModel:
     """`saved` is the policy's file, where that has been made already."""
-    needs = policy.given([]).needs([policy.weight] if policy.weight and policy.reads_weight else [])
+    # Rules need neither curves nor features, but with them each customer's expected profit is their own.
+    needs = policy.needs([policy.weight] if policy.weight and policy.reads_weight else [])
     numbers = [*needs.parameters, *needs.features, *needs.flags, *filter(None, [needs.weight])]
     texts = [*needs.categories, *filter(None, [needs.market, needs.id, needs.within])]
     required = policy.given([]).needs([]).all

@@ -126,6 +126,7 @@ def warnings_of(fit: Fit, results: list[MarketResult]) -> list[str]:
                 f"{listing(sorted({level for _, level in outside}))}{where}, outside the levels tested {tested}. Its "
                 "profit there rests on the curve's shape alone."
             )
+    warnings += _impossible_effects(fit, results)
     if fit.settings.limit_keys and not any(result.offers for result in results):
         warnings.append(
             "No offer is made: none was found that pays and keeps "
@@ -159,6 +160,28 @@ def warnings_of(fit: Fit, results: list[MarketResult]) -> list[str]:
             "effects add up. Test each as an arm, named as here."
         )
     return warnings
+
+
+def _impossible_effects(fit: Fit, results: list[MarketResult]) -> list[str]:
+    """Where the outcome is a chance, a curve that is followed far beyond the arms can promise more than certainty."""
+    experiment = fit.settings.experiment
+    chance = fit.held_out.rows.sampling.control_chance if fit.held_out else None
+    if not experiment or chance is None or experiment.outcome.net_of_cost:
+        return []
+    everyone = sum(result.customers for result in results)
+    # The most that all customers' outcomes together can move in the direction that pays.
+    room = everyone * (1 - chance if experiment.outcome.scale > 0 else chance)
+    impossible = set()
+    for offer in (offer for result in results for offer in result.offers if offer.extrapolated):
+        effect = (offer.profit + offer.cost) / abs(experiment.outcome.scale)
+        if effect > min(offer.customers, room):
+            impossible.add(offer.offer)
+    if not impossible:
+        return []
+    return [
+        f"The curves of {listing(sorted(impossible))} take {experiment.outcome.column!r} out of its range of 0 to 1 at "
+        "the levels offered, so the in-sample profit cannot be earned. Keep min and max nearer to the levels tested."
+    ]
 
 
 def _segments(space: OfferSpace, solution: Solution, design: Design | None) -> list[Segment]:

@@ -8,7 +8,7 @@ from functools import lru_cache, partial
 import pandas as pd
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.types import DataType, DecimalType, DoubleType, FloatType, StringType
+from pyspark.sql.types import BinaryType, DataType, DecimalType, DoubleType, FloatType, StringType
 
 from coarse_spark.config.columns import NUMBER_PATTERN, TRUE_WORDS, TRUTH_WORDS
 from coarse_spark.core import Linear
@@ -46,6 +46,11 @@ def to_pandas(df: DataFrame) -> pd.DataFrame:
 def text(df: DataFrame, name: str) -> Column:
     """A column as trimmed text, null where blank. A whole number reads the same whatever its type."""
     return _text(df.sparkSession, name, df.schema[name].dataType)
+
+
+def shown(df: DataFrame, name: str) -> Column:
+    """`text` for a message. Bytes need not be valid text, so they are shown in hexadecimal."""
+    return F.hex(column(name)) if isinstance(df.schema[name].dataType, BinaryType) else text(df, name)
 
 
 def float_text(value: Column) -> Column:

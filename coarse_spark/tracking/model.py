@@ -64,13 +64,14 @@ def save_model(model: LoggedModel, path: Path, run_id: str, typing: Typing = "no
 
 
 def _inputs(model: LoggedModel, typing: Typing) -> list[ColSpec]:
-    inputs = {}
+    inputs: dict[str, ColSpec] = {}
     for column in model.inputs:
         if typing == "all" or (typing == "where_safe" and column.has_one_type):
             inputs[column.name] = ColSpec(column.mlflow_type, column.name, column.required)
         else:
             name = column.struct or column.name
-            inputs[name] = ColSpec(AnyType(), name, column.required or bool(column.struct))
+            is_required = column.required or (name in inputs and inputs[name].required)
+            inputs[name] = ColSpec(AnyType(), name, is_required)
     if not inputs and typing != "none":
         return [ColSpec("string", "unused", required=False)]  # Unity Catalog refuses a model with no input
     return list(inputs.values())

@@ -33,6 +33,23 @@ def test_arms_are_read_whatever_their_spelling_and_gaps_are_counted_out(spark):
     assert [(arm.level, arm.rows) for arm in design.arms] == [(0, 60), (1, 20), (3, 20)]
 
 
+@pytest.mark.parametrize(("negatives", "response"), [(3, "free"), (40, "auto")])
+def test_negative_levels_are_arms_if_they_are_declared_or_many(spark, negatives, response):
+    df = spark.range(400).selectExpr(f"IF(id < {negatives}, -1, id % 3) AS level", "1 AS y")
+    keys = {"experiment": {"outcome": "y", "level": "level"}}
+    checked, columns = checked_input(df, Settings(offers={"a": {"cost": 1, "response": response}}, **keys), "data")
+    assert columns.design(checked.good).tested(0) == (-1, 1, 2)
+
+
+def test_a_stray_negative_level_is_a_bad_row(spark):
+    df = spark.range(400).selectExpr("IF(id < 3, -1, id % 3) AS level", "1 AS y")
+    settings = Settings(offers={"a": {"cost": 1}}, experiment={"outcome": "y", "level": "level"})
+    with pytest.raises(InputError, match=r"3 rows: 'level' is negative.*offers.a.response: free"):
+        checked_input(df, settings, "data")
+    checked, columns = checked_input(df, settings, "data", reject=True)
+    assert (checked.rejected, columns.design(checked.good).tested(0)) == (3, (1, 2))
+
+
 def test_rounding_noise_makes_no_new_level(spark):
     design, _ = read(spark, {"level": [0, 0.1, 0.3 - 0.2, float(np.float32(0.1))], "y": 1.0}, level="level")
     assert design.tested(0) == (0.1,)
