@@ -12,5 +12,5 @@ plugins:
 nav:
   - index.md
   - Guides: [tutorial.md, planning.md, report.md, doubts.md, limits.md, deployment.md, mlflow.md]
-  - Reference: [configuration.md, input.md, formats.md, python.md, api.md, glossary.md]
+  - Reference: [configuration.md, input.md, columns.md, formats.md, python.md, api.md, glossary.md]
   - Background: [method.md, performance.md, architecture.md]

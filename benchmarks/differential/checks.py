@@ -13,7 +13,6 @@ from benchmarks.differential.configs import random_config
 from benchmarks.differential.tables import customers, pick
 from coarse_spark import InputError, run
 
-_ANSWERS = ("segment", "offer", "level", "expected_profit", "expected_cost", "explored", "propensity")
 _CANNOT_HOLD = r"allow_no_offer: true"  # the advice where offers for everyone cannot keep the limits
 _ROUNDING = 1e-9
 
@@ -41,7 +40,7 @@ def check_draw(spark: SparkSession, seed: int, folder: Path, tracking_uri: str) 
             return "refused"
         given = surfaces.of_run(summary, config, table)
         for surface, answers in surfaces.other_answers(spark, rng, saved, config, summary):
-            _check_same(given, answers, surface)
+            _check_same(given, answers, surface, _compared(surface, config))
 
     weights = table["weight"].astype(float) if "weight" in config else pd.Series(1.0, table.index)
     markets = table["market"].map(_market_key) if "market" in config else pd.Series("", table.index)
@@ -56,11 +55,18 @@ def _market_key(value) -> str:
     return unicodedata.normalize("NFC", str(value))
 
 
-def _check_same(given: pd.DataFrame, answers: pd.DataFrame, surface: str) -> None:
+def _compared(surface: str, config: dict) -> tuple[str, ...]:
+    """The beginnings of the names of the columns that must agree."""
+    if surface == "SQL":
+        return ("segment",)
+    if surface in ("MLflow", "spark_udf") and "rules" in config:  # it gets only the rules' columns, and so no curves
+        return ("segment", "offer", "level")
+    return surfaces.ANSWERS
+
+
+def _check_same(given: pd.DataFrame, answers: pd.DataFrame, surface: str, compared: tuple[str, ...]) -> None:
     assert len(answers) == len(given), f"{surface} gives {len(answers)} rows for {len(given)}"
-    for name in (name for name in given if name in _ANSWERS or name.startswith("level_")):
-        if surface == "SQL" and name != "segment":
-            continue
+    for name in (name for name in given if name.startswith(compared)):
         if name == "offer":
             is_same = given[name].fillna("") == answers[name].fillna("")
         else:

@@ -15,6 +15,7 @@ from pyspark.sql import functions as F
 from benchmarks.differential.tables import ROW, pick
 from coarse_spark import CoarsePersonalizer, Policy
 
+ANSWERS = ("segment", "offer", "level", "expected_", "explored", "propensity")  # how their columns' names begin
 ZONES = ("UTC", "America/Los_Angeles", "Asia/Tokyo", "GMT+05:30")
 _ZONE_KEY = "spark.sql.session.timeZone"
 _UNUSED = ("unused_list", "unused_bytes", "sales", "arm", "dose", "used")
@@ -121,8 +122,7 @@ def _mlflow_store(uri: str) -> Iterator[None]:
 
 
 def _collected(df: DataFrame) -> pd.DataFrame:
-    answers = ("segment", "offer", "level", "expected_", "explored", "propensity")
-    return _by_row(df.select(ROW, *(f"`{name}`" for name in df.columns if name.startswith(answers))).toPandas())
+    return _by_row(df.select(ROW, *(f"`{name}`" for name in df.columns if name.startswith(ANSWERS))).toPandas())
 
 
 def _by_row(answers: pd.DataFrame) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """A random table of customers, with a column of every type. Each feature says something of how they respond."""
 
+import datetime
 import unicodedata
 import uuid
 from decimal import Decimal
@@ -73,7 +74,7 @@ def _features(rng: np.random.Generator, keenness: np.ndarray, is_csv: bool) -> d
         "short": steps(5).astype("int16"),
         "flag": with_gaps(steps(1) == 1, "boolean"),
         "word": with_gaps(np.array(_WORDS, dtype=object)[steps(len(_WORDS) - 1)]),
-        "day": with_gaps(clock.date),
+        "day": with_gaps(np.where(steps(8) == 8, pick(rng, clock.date[0], datetime.date(2199, 1, 1)), clock.date)),
         "instant": with_gaps(clock.tz_localize(pick(rng, "America/New_York", "Asia/Kolkata", "UTC"))),
         "clock": with_gaps(clock),
         "written": with_gaps(written),

@@ -85,11 +85,7 @@ class ConcaveCurve:
     def with_paid_in_range(self, responses: Array, low: float, high: float) -> "ConcaveCurve":
         """For offers from level `low` to `high`, where the arms had these responses."""
         offered = self.response(np.linspace(low, high, _GRID))
-        paid_range = PaidRange(
-            tested=(float(responses.min()), float(responses.max())),
-            offered=(float(offered.min()), float(offered.max())),
-        )
-        return replace(self, paid_range=paid_range)
+        return replace(self, paid_range=PaidRange.of(responses, offered, has_ceiling=self.paid_ceiling is not None))
 
     def arm_weights(self, level: Array, place: Array, levels: Array, responses: Array) -> tuple[Array, Array | float]:
         """For the effects at (N,) levels: the weight of the arm at each row's `place` among these, and that of all.

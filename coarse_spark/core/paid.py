@@ -7,35 +7,43 @@ import numpy as np
 
 Array = np.ndarray[Any, Any]
 
+# Where the value is worked out beyond the arms, in multiples of their range. Between these it is interpolated.
+_DISTANCES = np.array([0.125, 0.25, 0.5, 1, 2, 4])
+
 
 @dataclass(frozen=True)
 class PaidRange:
-    """The lowest and the highest response among the arms that were `tested`, and among the levels `offered`.
+    """The lowest and the highest response that was `tested`, and the ascending responses of some `knots` beyond those.
 
     Across the arms the expected value is a line in the response. Beyond them a falling line would soon promise an offer
     that costs nothing, so it stays flat. A rising line goes on rising, up to the column's ceiling if it has one.
     """
 
     tested: tuple[float, float]
-    offered: tuple[float, float]
+    knots: tuple[float, ...]
 
-    def basis(self, response: Array) -> tuple[float, Array, Array, Array]:
-        """The line's two terms, then how far each response is on the way from the arms to each end of `offered`."""
-        below = _share_of_way(self.tested[0] - response, self.tested[0] - self.offered[0])
-        above = _share_of_way(response - self.tested[1], self.offered[1] - self.tested[1])
-        return 1.0, np.clip(response, *self.tested), below, above
+    @classmethod
+    def of(cls, tested: Array, offered: Array, has_ceiling: bool) -> "PaidRange":
+        """From the responses of the arms and of the levels that may be offered. Only a ceiling bends the line."""
+        low = float(tested.min())
+        high = float(tested.max())
+        distances = (high - low) * _DISTANCES if has_ceiling else np.zeros(0)
+        knots = np.concatenate([low - distances, high + distances, [offered.min(), offered.max()]])
+        knots = np.unique(knots.clip(offered.min(), offered.max()))
+        return cls((low, high), tuple(knots[(knots < low) | (knots > high)].tolist()))
+
+    def basis(self, response: Array) -> list[Array | float]:
+        """The line's two terms, then each knot's weight."""
+        nodes = np.union1d(self.tested, self.knots)
+        weights = (np.interp(response, nodes, nodes == knot) for knot in self.knots)
+        return [1.0, np.clip(response, *self.tested), *weights]
 
     def coefficients(self, line: Array, ceiling: float | None) -> Array:
-        """(2, N) intercepts and slopes -> (4, N), with what the value gains on the way to each end."""
+        """(2, N) intercepts and slopes -> (2 + knots, N), with what each knot adds to the nearest arm's value."""
         intercept, slope = line
-        at_last_arm = intercept + slope * np.array(self.tested)[:, None]
-        at_end = intercept + slope * np.array(self.offered)[:, None]
+        knots = np.array(self.knots)[:, None]
+        at_nearest_arm = intercept + slope * knots.clip(*self.tested)
+        at_knots = intercept + slope * knots
         if ceiling is not None:
-            at_end = np.minimum(at_end, ceiling)
-        return np.vstack([line, np.maximum(at_end - at_last_arm, 0)])
-
-
-def _share_of_way(distance: Array, length: float) -> Array:
-    if length <= 0:
-        return np.zeros_like(distance)
-    return np.clip(distance / length, 0, 1)
+            at_knots = np.minimum(at_knots, ceiling)
+        return np.vstack([line, np.maximum(at_knots - at_nearest_arm, 0)])

@@ -47,7 +47,9 @@ class Checked:
     rejects: DataFrame | None = None  # with a `reason` column
     report: str = ""
     digest: str = ""  # where it was asked for and no row was rejected
-    gappy: tuple[str, ...] = ()  # the features of long integers that have gaps
+    gappy: tuple[
+        str, ...
+    ] = ()  # the features of long integers or booleans that have gaps, which changes their type in pandas
 
 
 def check_rows(
@@ -61,10 +63,10 @@ def check_rows(
 ) -> Checked:
     """Raises one error for all the faults, unless `reject` is true. None means that the caller has no such option."""
     faults = [*_faults(df, needs, source), *more]
-    longs = [name for name in needs.features if isinstance(df.schema[name].dataType, LongType)]
-    rows, faulty, repeated, *sums = _tally(df, _any(faults), needs.id, longs, digested)
-    gappy = tuple(name for name, gaps in zip(longs, sums, strict=False) if gaps)
-    all_good = Checked(df, rows, digest=digest_of(df, [rows, *sums[len(longs) :]]) if digested else "", gappy=gappy)
+    watched = [name for name in needs.features if isinstance(df.schema[name].dataType, LongType | BooleanType)]
+    rows, faulty, repeated, *sums = _tally(df, _any(faults), needs.id, watched, digested)
+    gappy = tuple(name for name, gaps in zip(watched, sums, strict=False) if gaps)
+    all_good = Checked(df, rows, digest=digest_of(df, [rows, *sums[len(watched) :]]) if digested else "", gappy=gappy)
     if not rows and not may_be_empty:
         raise InputError(f"{source} has no rows. Point to the customers' data.")
     if not faulty and not repeated:
@@ -138,9 +140,11 @@ def _any(faults: Sequence[Fault]) -> Column:
     return F.coalesce(combined, F.lit(False))
 
 
-def _tally(df: DataFrame, faulty: Column, id_name: str | None, longs: Sequence[str], digested: bool) -> tuple[int, ...]:
-    """In one scan: the rows, the faulty ones, the ids that seem to repeat, the gaps in `longs`, and a digest's sums."""
-    gaps = {f"is_gap_{place}": F.isnull(column(name)) for place, name in enumerate(longs)}
+def _tally(
+    df: DataFrame, faulty: Column, id_name: str | None, watched: Sequence[str], digested: bool
+) -> tuple[int, ...]:
+    """In one scan: the rows, the faulty ones, the ids that seem to repeat, the `watched` gaps, and a digest's sums."""
+    gaps = {f"is_gap_{place}": F.isnull(column(name)) for place, name in enumerate(watched)}
     columns = {"is_faulty": faulty, **gaps}
     if id_name:
         is_integer = isinstance(df.schema[id_name].dataType, IntegralType)

@@ -30,13 +30,14 @@ WRITTEN: dict[str, str] = {
 }
 WITH_OFFSET = r"^\d{4}-\d\d-\d\d[ t]\d\d:\d\d:\d\d(?:\.\d+)? ?(?:z|utc|[+-]\d\d(?::?\d\d)?)$"
 READABLE_BY_SQL = r"^\d{4}-\d\d-\d\d(?:[ t].*)?$"
-SERIAL = r"^\d{4,5}(?:\.\d+)?$"
+SERIAL = r"^-?\d+(?:\.\d+)?$"
 GAP = rf"^(?:{MISSING_PATTERN}|nat|0000-00-00(?: 00:00:00)?)$"  # the last is MySQL's
 
 # A spreadsheet counts days from this one. Only numbers from 1920 to 2099 are taken for such dates.
 SERIAL_ORIGIN = "1899-12-30"
 FIRST_SERIAL = 7_306
 LAST_SERIAL = 73_050
+ALL_SERIALS = (-693_593, 2_958_465)  # the years 1 to 9999
 SECONDS_A_DAY = 86_400
 
 _MOSTLY = 0.9  # of a column's values; if this many are dates, the rest are mistakes and not categories

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.types import NumericType, StringType
 
 from coarse_spark.config.offers import bundle_rate, curve_of, linear
 from coarse_spark.config.schema import Experiment, Offer
@@ -141,6 +142,8 @@ class ExperimentColumns:
         }
         if not (undeclared and self.experiment.level):
             return []
+        if not isinstance(df.schema[self.experiment.level].dataType, NumericType | StringType):
+            return []  # the row checks name any type that cannot hold levels
         by_type = selected(df, {"offer_type": offer_type, "level": level}).groupBy("offer_type")
         faults = []
         for d, rows, negatives in by_type.agg(F.count("*"), F.expr("count_if(level < 0)")).collect():

@@ -59,7 +59,7 @@ def with_tie_breakers(df: DataFrame, ties: Ties, content: Sequence[Column], curv
     if ties.copies == "same_offer":
         return df
     if ties.copies == "counted_off":
-        others = _other_fields(df, [*ties.read, *curves])
+        others = _other_fields(df, ties.ignored)
         order = [_sort_key(field) for field in others if isinstance(field.dataType, _SORTABLE)][:ORDERING_COLUMNS]
     else:
         hashable = [column(field.name) for field in _other_fields(df, curves) if is_hashable(field.dataType)]

@@ -13,6 +13,7 @@ import pandas as pd
 
 from coarse_spark.core import Array
 from coarse_spark.core.hashing import hash_rows
+from coarse_spark.core.matrix import INTERNAL
 from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpec, on_pandas
 from coarse_spark.data.values import checksums
@@ -21,6 +22,13 @@ from coarse_spark.data.values import checksums
 # them by a hash of those columns in Spark, and as they come in pandas.
 Copies = Literal["same_offer", "counted_off", "counted_off_by_hash"]
 
+COUNTED_OFF_WARNING = (
+    "A limit runs out among rows that agree in every column that the policy reads, and to give them all one offer "
+    "would cost profit. They are counted off instead, so which of them gets what depends on the table's other rows "
+    "and columns. Set id to settle it."
+)
+# Of the profit. Up to this is given up so that a customer's offer depends on nothing but their own row.
+_LARGEST_LOSS = 0.01
 ORDERING_COLUMNS = 8  # of the other columns, the first so many set the order; more would slow the sort
 _SORTABLE = (
     "string",
@@ -37,12 +45,17 @@ _SORTABLE = (
 
 @dataclass(frozen=True)
 class Ties:
-    """Where tie-breakers come from. `features` includes any weight; `read` are the columns in which copies agree."""
+    """Where tie-breakers come from. `features` includes any weight; the `ignored` columns do not order copies."""
 
     id: ColumnSpec | None
     features: Features
     copies: Copies
-    read: Collection[str]
+    ignored: Collection[str]
+
+
+def pays_to_count_off(profit_together: float, profit_apart: float) -> bool:
+    """From what copies earn with one offer and when counted off; minus infinity where the limits cannot hold."""
+    return profit_apart > -np.inf and profit_apart - profit_together > _LARGEST_LOSS * abs(profit_apart)
 
 
 def feature_hashes(features: Array) -> Array:
@@ -59,18 +72,19 @@ def tie_breakers(ties: Ties, named: pd.DataFrame, content: pd.DataFrame, table: 
         hashes = feature_hashes(ties.features.encode(named))
     if ties.copies == "same_offer":
         return hashes
-    order = _order(table, ties.read) if ties.copies == "counted_off" else np.arange(len(content))
+    order = _order(table, ties.ignored) if ties.copies == "counted_off" else np.arange(len(content))
     counts = np.empty(len(content), dtype=np.int64)
     counts[order] = content.iloc[order].groupby([*content.columns, hashes[order]]).cumcount()
     return hashes + counts
 
 
-def _order(table: pd.DataFrame, read: Collection[str]) -> Array:
+def _order(table: pd.DataFrame, ignored: Collection[str]) -> Array:
     """The rows' places, sorted by the other columns with gaps last."""
     ranks = []
     for name, column in table.loc[:, ~table.columns.duplicated(keep=False)].items():
         values = pd.Series(np.asarray(column)) if isinstance(column.dtype, pd.CategoricalDtype) else column
-        if name not in read and pd.api.types.infer_dtype(values) in _SORTABLE:
+        is_ignored = name in ignored or str(name).startswith(INTERNAL)
+        if not is_ignored and pd.api.types.infer_dtype(values) in _SORTABLE:
             codes, distinct = pd.factorize(values, sort=True)
             ranks.append(np.where(codes < 0, len(distinct), codes))
         if len(ranks) == ORDERING_COLUMNS:

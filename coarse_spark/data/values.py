@@ -51,7 +51,7 @@ def _text(value: Any) -> str | None:
         return _java_text(value)
     if isinstance(value, datetime.datetime):
         fraction = f".{value.microsecond:06d}".rstrip("0").rstrip(".")
-        return f"{value:%Y-%m-%d %H:%M:%S}{fraction}"
+        return f"{value.year:04d}-{value:%m-%d %H:%M:%S}{fraction}"
     return str(value).strip(" ") or None
 
 

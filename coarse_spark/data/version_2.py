@@ -11,7 +11,9 @@ Json = dict[str, Any]
 def _policy(stored: Json) -> Json:
     model = stored["model"] and _model(stored["model"])
     rule_columns = stored.get("rule_columns", {})
-    columns = {column["name"]: column for column in rule_columns.values()}
+    labels = filter(None, [stored["id"], stored["market"], stored.get("same_offer_within")])
+    columns = {name: {"name": name, "kind": "label"} for name in labels}
+    columns |= {column["name"]: column for column in rule_columns.values()}
     columns |= {column["name"]: column for column in (model["columns"] if model else ())}
     added = {"ties_by_weight": False, "copies": "counted_off_by_hash", "curves_first": True}
     return stored | added | {"columns": list(columns.values()), "rule_columns": rule_columns, "model": model}

@@ -28,7 +28,12 @@ def assign_job(
     df, stored = read_with_types(spark, source, content.possible_needs(), optional=True)
     content = content.given(df.columns)
     rows, warnings = checked(content, df, source.name)
-    content, limits = repriced(content, rows) if keep_limits else (content, [])
+    limits = []
+    if keep_limits:
+        priced = repriced(content, rows)
+        content = priced.content
+        limits = priced.limits
+        warnings += priced.warnings
     assigned = assignments(content, rows, stored)
     if table:
         write_table(assigned, table)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from contextlib import ExitStack
 
-import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
@@ -11,7 +10,7 @@ from coarse_spark.config.settings import Settings
 from coarse_spark.data.features import Features
 from coarse_spark.data.keys import TIE_BREAKER, has_copies, row_keys, with_tie_breakers
 from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
-from coarse_spark.data.ties import Copies, Ties
+from coarse_spark.data.ties import Copies, Ties, pays_to_count_off
 from coarse_spark.estimate.model import FirstStep
 from coarse_spark.pipeline.inputs import market_of, within_of
 from coarse_spark.solve.frontier import total_profit
@@ -19,9 +18,6 @@ from coarse_spark.solve.solver import OURS, Problem, Solver
 from coarse_spark.spark.customers import Customers
 from coarse_spark.spark.frames import internal, number
 from coarse_spark.spark.progress import Progress
-
-# Of the profit. Up to this is given up so that a customer's offer depends on nothing but their own row.
-_LARGEST_LOSS_FROM_COPIES = 0.01
 
 
 def customers_of(
@@ -68,8 +64,7 @@ def treatment_of_copies(
         return "same_offer"
     together = _best_profit(customers_of(rows, model, settings, specs, {}, cleanup, "same_offer"), settings)
     apart = _best_profit(customers_of(rows, model, settings, specs, {}, cleanup, "counted_off"), settings)
-    is_costly = apart > -np.inf and apart - together > _LARGEST_LOSS_FROM_COPIES * abs(apart)
-    return "counted_off" if is_costly else "same_offer"
+    return "counted_off" if pays_to_count_off(together, apart) else "same_offer"
 
 
 def _content(rows: DataFrame, model: FirstStep | None, settings: Settings, specs: ColumnSpecs) -> list[Column]:

@@ -15,8 +15,7 @@ def logged_input(source: Input, checked: Checked, stored: ColumnSpecs) -> Logged
 
 def logged_model(policy: Content, saved: bytes | None = None) -> LoggedModel:
     """`saved` is the policy's file, where that has been made already."""
-    # Rules need neither curves nor features, but with them each customer's expected profit is their own.
-    needs = policy.needs([policy.weight] if policy.weight and policy.reads_weight else [])
+    needs = policy.given([]).needs([policy.weight] if policy.weight and policy.reads_weight else [])
     numbers = [*needs.parameters, *needs.features, *needs.flags, *filter(None, [needs.weight])]
     texts = [*needs.categories, *filter(None, [needs.market, needs.id, needs.within])]
     required = policy.given([]).needs([]).all
@@ -33,5 +32,6 @@ def logged_model(policy: Content, saved: bytes | None = None) -> LoggedModel:
                 required=name in required or bool(policy.within),
             )
         )
+    inputs.sort(key=lambda column: not column.required)  # `spark_udf` also takes its columns by position
     libraries = policy.model.libraries if policy.model else []
     return LoggedModel(saved or policy.to_bytes(), inputs, policy.assigner.outputs, libraries)

@@ -8,6 +8,7 @@ from coarse_spark.config.limits import budgets_of, caps_of
 from coarse_spark.core import NO_OFFER, OFFERED, Design, OfferSpace
 from coarse_spark.core.offers import LEAST_GAIN
 from coarse_spark.data.specs import ColumnSpecs
+from coarse_spark.data.ties import COUNTED_OFF_WARNING
 from coarse_spark.errors import counted, listing
 from coarse_spark.evaluate.verdict import judge, warnings_on
 from coarse_spark.pipeline.fit import Fit
@@ -134,11 +135,7 @@ def warnings_of(fit: Fit, results: list[MarketResult]) -> list[str]:
             "without them to see what they cost."
         )
     if fit.copies == "counted_off" and not fit.rules:
-        warnings.append(
-            "A limit runs out among rows that agree in every column that the policy reads, and to give them all one "
-            "offer would cost profit. They are counted off instead, so which of them gets what depends on the table's "
-            "other rows and columns. Set id to settle it."
-        )
+        warnings.append(COUNTED_OFF_WARNING)
     if fit.dropped:
         where = f" in {listing(str(results[market].market) for market in fit.dropped)}" if fit.settings.market else ""
         warnings.append(

@@ -165,7 +165,8 @@ class Content:
         specs = self._tie_features(columns).specs
         if self.weight and self.reads_weight and _has_all(columns, [self.weight]):
             specs += (ColumnSpec(self.weight),)
-        return Ties(self.columns[self.id] if self.id else None, Features(specs), self.copies, list(self.columns))
+        identity = self.columns[self.id] if self.id else None
+        return Ties(identity, Features(specs), self.copies, ignored=[*self.columns, *self.curve_columns])
 
     def with_time_zone(self, frame: pd.DataFrame, zone: str) -> pd.DataFrame:
         """`frame`, where the points in time that have lost their zone are taken to be in this one."""

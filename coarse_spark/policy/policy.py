@@ -88,8 +88,11 @@ class Policy:
         df = with_struct_fields(df, fields)
         content = to_reprice(self._content) if keep_limits else self._content.given(df.columns)
         rows, found = checked(content, df, "the DataFrame")
+        if keep_limits:
+            priced = repriced(content, rows)
+            content = priced.content
+            found += priced.warnings
         _warn(found, depth=4)
-        content = repriced(content, rows)[0] if keep_limits else content
         return content, assigned(content, rows), list(fields)
 
     def save(self, path: str | os.PathLike[str]) -> None:

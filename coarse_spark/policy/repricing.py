@@ -1,7 +1,7 @@
 """Finding a policy's prices again, so that its menus keep their limits on other customers."""
 
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from pyspark.sql import DataFrame
@@ -11,8 +11,9 @@ from coarse_spark.config.columns import RowKeys
 from coarse_spark.core import Array, Group, Rule, is_vacant
 from coarse_spark.core.dual import stake_of
 from coarse_spark.core.offers import CLOSED, padded
-from coarse_spark.data.keys import row_keys
+from coarse_spark.data.keys import has_copies, row_keys
 from coarse_spark.data.specs.on_spark import label
+from coarse_spark.data.ties import COUNTED_OFF_WARNING, pays_to_count_off
 from coarse_spark.errors import InputError
 from coarse_spark.policy.content import Content
 from coarse_spark.policy.limits import limit_records
@@ -39,10 +40,40 @@ def to_reprice(content: Content) -> Content:
     return replace(content, assigner=replace(content.assigner, rules=rules))
 
 
-def repriced(content: Content, df: DataFrame) -> tuple[Content, list[Limit]]:
+@dataclass(frozen=True)
+class Repriced:
+    content: Content
+    limits: list[Limit] = field(default_factory=list)
+    profit: float = -np.inf  # which stands where the menus cannot keep the limits
+    warnings: list[str] = field(default_factory=list)
+
+
+def repriced(content: Content, df: DataFrame) -> Repriced:
     """For the policy from `to_reprice` and rows that it has checked. Segments keep their numbers."""
     if df.isEmpty():
-        return content, []
+        return Repriced(content)
+    found = _repriced(content, df)
+    if content.copies == "same_offer" and _has_copies(content, df):
+        apart = _repriced(replace(content, copies="counted_off"), df)
+        if pays_to_count_off(found.profit, apart.profit):
+            found = replace(apart, warnings=[COUNTED_OFF_WARNING])
+    if found.profit == -np.inf:
+        keys = content.limits_for(list(content.assigner.rules)).keys
+        raise InputError(
+            f"The policy's menus cannot keep {' and '.join(keys)} on these customers. Run the job on them, to choose "
+            "new menus."
+        )
+    return found
+
+
+def _has_copies(content: Content, df: DataFrame) -> bool:
+    if content.id or content.within:
+        return False
+    staged, inputs = with_inputs(content, df)
+    return has_copies(staged, list(inputs.values()))
+
+
+def _repriced(content: Content, df: DataFrame) -> Repriced:
     space, rules = content.assigner.space, dict(content.assigner.rules)
     with ExitStack() as cleanup:
         customers = _customers(content, df, cleanup)
@@ -56,10 +87,7 @@ def repriced(content: Content, df: DataFrame) -> tuple[Content, list[Limit]]:
         priced = LimitedMenus(space, Group(tuple(range(len(names))), limits=limits), samples, search.best, search.stake)
         keep_limits(customers, [priced])
     if not priced.solutions:
-        raise InputError(
-            f"The policy's menus cannot keep {' and '.join(limits.keys)} on these customers. Run the job on them, "
-            "to choose new menus."
-        )
+        return Repriced(content)
     for name, solution in zip(names, priced.solutions, strict=True):
         rules[name] = _on_menu(solution.rule, rules[name].menu)
     found, sums = [solution.rule for solution in priced.solutions], [solution.sums for solution in priced.solutions]
@@ -71,7 +99,7 @@ def repriced(content: Content, df: DataFrame) -> tuple[Content, list[Limit]]:
         for result in content.results
     ]
     content = replace(content, assigner=replace(content.assigner, rules=rules), results=results)
-    return content, limit_records(space, limits, names, found, sums)
+    return Repriced(content, limit_records(space, limits, names, found, sums), priced.profit)
 
 
 def _on_menu(rule: Rule, menu: Array) -> Rule:

@@ -70,8 +70,7 @@ def _inputs(model: LoggedModel, typing: Typing) -> list[ColSpec]:
             inputs[column.name] = ColSpec(column.mlflow_type, column.name, column.required)
         else:
             name = column.struct or column.name
-            is_required = column.required or (name in inputs and inputs[name].required)
-            inputs[name] = ColSpec(AnyType(), name, is_required)
+            inputs.setdefault(name, ColSpec(AnyType(), name, column.required))
     if not inputs and typing != "none":
         return [ColSpec("string", "unused", required=False)]  # Unity Catalog refuses a model with no input
     return list(inputs.values())

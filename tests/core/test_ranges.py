@@ -49,6 +49,14 @@ def test_beyond_the_arms_a_falling_line_stays_flat_and_a_rising_one_goes_on():
     np.testing.assert_allclose(expected_values(ConcaveCurve(paid_on="sales"), at_arms, levels), lines)
 
 
+@pytest.mark.parametrize("highest", [12, 1_000])
+def test_a_rising_chance_follows_its_line_up_to_1_however_far_the_offers_go(highest):
+    levels = np.append(np.linspace(2, 12, 50), highest)
+    curve = ConcaveCurve(paid_on="used", paid_ceiling=1.0)
+    chances = expected_values(curve, 0.5 * np.log1p(ARMS)[:, None], levels)[:, 0]
+    np.testing.assert_allclose(chances, np.minimum(0.5 * np.log1p(levels), 1), atol=0.02)
+
+
 @pytest.mark.parametrize("bundles", [False, True])
 def test_no_menu_of_forced_offers_beats_full_personalisation(bundles):
     """A menu of the first type alone leaves those who are barred from it without the second, which loses money."""

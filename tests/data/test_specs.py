@@ -25,6 +25,7 @@ pytestmark = pytest.mark.main_job
 NAN, INF = np.nan, np.inf
 NFD = unicodedata.normalize("NFD", "café")
 IN_NEW_YORK = ColumnSpec("v", "date", time_zone="America/New_York", date_form="instant")
+SERIALS = ColumnSpec("v", "date", date_form="serial")
 CAFE = text_spec(ColumnSpec("v"), {"café": 3, "tea": 2})
 # 20:30 on 1 March in New York, and the hour that its clocks show twice.
 INSTANTS = [datetime.datetime(2024, *at, tzinfo=datetime.timezone.utc) for at in ((3, 2, 1, 30), (11, 3, 5, 30))]
@@ -56,7 +57,10 @@ CASES = [
     ),
     ("rule_value", IN_NEW_YORK, ["2024-03-02T01:30:00Z", "2024-03-02 09:00:00+09:00"], [20240301, 20240301]),
     ("rule_value", IN_NEW_YORK, ["2024-02-29", "2023-02-29", "0000-00-00", "NA"], [20240229, NAN, NAN, NAN]),
-    ("rule_value", IN_NEW_YORK, ["1 Mar 2024", "soon", "45352", None], [INF, INF, 20240301, NAN]),
+    ("rule_value", IN_NEW_YORK, ["1 Mar 2024", "soon", "45352", None], [INF, INF, INF, NAN]),
+    ("rule_value", SERIALS, ["80000", "0", "2024-03-01"], [21190111, 18991230, 20240301]),
+    ("rule_value", SERIALS, [-1e30, 1e30, INF], [10101, 99991231, INF]),
+    ("rule_value", IN_NEW_YORK, [datetime.datetime(1, 1, 1)], [10101]),
     ("rule_value", IN_NEW_YORK, [45352.99, 45353, 2024, 1e30, None], [20240301, 20240302, INF, INF, NAN]),
     ("feature", IN_NEW_YORK, [45292 + 1 / 24, 45292.5], np.float32([2024 + 1 / 24 / 372, 2024 + 0.5 / 372])),
     ("feature", ColumnSpec("v", "date", date_form="dmy"), ["31/04/2024", "1 July 2024", "x"], [NAN, 2024.5, INF]),
@@ -134,6 +138,14 @@ def test_specs_are_found_from_the_rows(spark):
     assert "'day'" in impossible and "20 rows" in impossible
 
 
+def test_a_number_is_taken_for_a_date_only_under_a_dates_name(spark):
+    dates = ["order_date", "birthdate", "createdAt", "last seen", "DOB"]
+    numbers = ["revenue_to_date", "income_at_signup", "consolidated", "time_on_site_ms", "steps_per_day"]
+    df = spark.range(20_000, 20_020).selectExpr(*(f"id AS `{name}`" for name in dates + numbers))
+    specs, _ = infer_specs(df, needs(features=df.columns), ColumnSpecs(), False)
+    assert [name for name in df.columns if specs[name].kind == "date"] == dates
+
+
 def test_values_that_may_be_misread_are_named_on_both_surfaces(spark):
     frame = pd.DataFrame({"day": ["45352", "2023-02-30", "2024-01-01"], "code": [7, 12, 7]})
     specs = [ColumnSpec("day", "date"), ColumnSpec("code", "text", categories=("007", "12"))]
@@ -143,7 +155,7 @@ def test_values_that_may_be_misread_are_named_on_both_surfaces(spark):
         assert words in warning
 
 
-@pytest.mark.parametrize("name", ["Z", "UTC", "GMT-08:00", "+05:30", "UTC+8", "Europe/Paris"])
+@pytest.mark.parametrize("name", ["Z", "UTC", "GMT-08:00", "+05:30", "UTC+8", "Europe/Paris", "PST", "IST"])
 def test_pandas_knows_sparks_time_zones(spark, name):
     (hour,) = spark.sql(f"SELECT convert_timezone('UTC', '{name}', TIMESTAMP_NTZ '2024-07-01 12:00:00')").first()
     noon = datetime.datetime(2024, 7, 1, 12, tzinfo=ZoneInfo("UTC"))

@@ -77,6 +77,13 @@ def test_copies_are_counted_off_only_with_a_warning_and_alike_on_both_surfaces(s
     assert segments(policy.transform(spark.createDataFrame(frame[::-1].assign(more=1.0)))) == given["segment"].tolist()
 
 
+def test_keeping_the_limits_on_more_copies_counts_them_off(spark):
+    copies = spark.range(0, 200, 1, 1).selectExpr("0D AS alpha_c", "5D AS beta_c")
+    policy = CoarsePersonalizer(offers=COUPON, budget=100).fit(copies.limit(1))
+    with pytest.warns(UserWarning, match="counted off"):
+        assert policy.totals(copies, keep_limits=True)[0]["cost"] == 100
+
+
 @pytest.mark.parametrize("fitted_as", ["float32", "float64"])
 def test_a_rule_splits_alike_at_either_precision(fitted_as):
     frame = estimates().assign(score=lambda t: np.select([t["x"] < 0, t["x"] < 0.8], [0.1, 0.2], 0.3))
@@ -129,6 +136,9 @@ def test_a_mistaken_argument_gets_a_message(spark, tmp_path):
     policy = fitted(frame, offers=STEPS, rules={"depth": 1, "features": ["x"]})
     mistakes = {
         "createDataFrame": lambda: CoarsePersonalizer(offers=STEPS).fit(frame),
+        "holds array<double>. Make": lambda: CoarsePersonalizer(offers=STEPS, experiment=EXPERIMENT).fit(
+            df.selectExpr("x", "x AS y", "array(x) AS dose")
+        ),
         "given str": lambda: CoarsePersonalizer(offers=STEPS).fit("customers.parquet"),
         "Use predict": lambda: policy.transform(frame),
         "Use transform": lambda: policy.predict(df),
@@ -202,4 +212,4 @@ def test_a_registered_model_takes_its_rows_in_every_usual_form(spark, tmp_path, 
     model = mlflow.pyfunc.load_model(source.removeprefix("file://"))
     given = pd.read_parquet(summary["assignments"]).sort_values("id")
     for form in (frame, spark.read.parquet(config["input"]).toPandas()):
-        np.testing.assert_allclose(model.predict(form)["expected_profit"], given["expected_profit"])
+        assert model.predict(form)["segment"].tolist() == given["segment"].tolist()

@@ -1,5 +1,6 @@
 """Files of each format version must open, and give the same answers, in every later release. Never regenerate them."""
 
+import datetime
 import json
 import shutil
 from pathlib import Path
@@ -32,6 +33,15 @@ def test_a_policy_gives_the_answers_that_it_gave_when_stored(spark, tmp_path, na
     on_spark = policy.transform(spark.createDataFrame(customers)).toPandas()
     for answers in (policy.predict(customers), Policy.load(tmp_path / "again.json").predict(customers), on_spark):
         pd.testing.assert_frame_equal(answers[OUTPUTS], expected[OUTPUTS], check_dtype=False, rtol=1e-7)
+
+
+def test_an_older_policys_markets_may_be_dates(tmp_path):
+    policy, expected = stored("budget_policy.json"), pd.DataFrame(stored("budget_answers.json"))
+    days = {menu["market"]: datetime.date(2024, 1, day) for day, menu in enumerate(policy["menus"], start=1)}
+    policy["menus"] = [menu | {"market": str(days[menu["market"]])} for menu in policy["menus"]]
+    (tmp_path / "policy.json").write_text(json.dumps(policy))
+    answers = Policy.load(tmp_path).predict(expected.assign(city=expected["city"].map(days)))
+    assert answers["segment"].tolist() == expected["segment"].tolist()
 
 
 def test_the_model_and_the_summary_open_whole():

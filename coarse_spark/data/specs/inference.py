@@ -22,7 +22,11 @@ from coarse_spark.spark.frames import is_missing, number, text
 _MOST_CATEGORIES = 20_000
 _ALL_CATEGORIES = 100_000
 
-_DATE_WORDS = r"date|\b(?:dt|day|dob|birthday|born|at|on|since|time|timestamp|joined|signup|created|seen)\b"
+# Of a name's words, in lower case: order_date but not revenue_to_date, created_at, and last_seen but not age_at_signup.
+_NAMED_LIKE_A_DATE = (
+    r"(?<!\bto )\b\w*date\b|\b(?:dt|dob|birthday|datetime|timestamp)\b|\b(?:at|on|since)$"
+    r"|^(?:\w+ )?(?:born|joined|signup|created|seen)$"
+)
 _RECENT_SERIALS = (36_526, 49_674)  # 2000 to 2035; other numbers seldom lie all within these
 _FEWEST_SERIALS = 10  # distinct values; fewer are more likely to be codes
 _GLANCED_ROWS = 100  # enough to rule out most columns without a scan
@@ -133,8 +137,8 @@ def _serial_dates(df: DataFrame, names: Sequence[str]) -> tuple[list[str], list[
 
 
 def _is_named_like_a_date(name: str) -> bool:
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_\d]+", " ", name).lower()
-    return bool(re.search(_DATE_WORDS, words))
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_\d]+", " ", name).lower().strip()
+    return bool(re.search(_NAMED_LIKE_A_DATE, words))
 
 
 def _may_be_serials(name: str, values: np.ndarray) -> bool:

@@ -24,6 +24,17 @@ _GAP: _Fields = (np.nan, 1, 1, 0)
 _UNREADABLE: _Fields = (np.inf, 1, 1, 0)
 _CALENDAR_CYCLE = 400  # years after which leap years repeat
 _TIMES = ("datetime64", "datetime", "date")  # as pandas infers types
+# Java's commoner abbreviations, which the time zone database lacks.
+_SHORT_ZONES = {
+    "AET": "Australia/Sydney",
+    "BET": "America/Sao_Paulo",
+    "CST": "America/Chicago",
+    "CTT": "Asia/Shanghai",
+    "ECT": "Europe/Paris",
+    "IST": "Asia/Kolkata",
+    "JST": "Asia/Tokyo",
+    "PST": "America/Los_Angeles",
+}
 
 
 def label(column: pd.Series, spec: ColumnSpec) -> Array:
@@ -61,8 +72,10 @@ def rule_value(column: pd.Series, spec: ColumnSpec) -> Array:
         return _category_checksums(column, spec)
     if spec.kind != "date":
         return number(column, spec)
-    is_readable = _matches(column, "|".join([dates.READABLE_BY_SQL, dates.SERIAL, dates.GAP]))
-    return np.where(is_readable | column.isna().to_numpy(), _date(column, spec, dates.as_day), np.inf)
+    day = _date(column, spec, dates.as_day)
+    if pd.api.types.infer_dtype(_distinct(column)[1]) != "string":
+        return day
+    return np.where(_matches(column, spec.readable_by_sql) | column.isna().to_numpy(), day, np.inf)
 
 
 def require_readable(column: pd.Series, spec: ColumnSpec) -> None:
@@ -137,8 +150,8 @@ def _fields(value: Any, text: str | None, spec: ColumnSpec) -> _Fields:
     if isinstance(value, datetime.date):
         return _of_clock(_clock(value, spec))
     text = (text or "nan").lower()
-    if re.match(dates.SERIAL, text):
-        return _of_serial(float(text))
+    if re.match(dates.SERIAL, text) or isinstance(value, float):
+        return _of_serial(float(value), spec)
     for order in (dates.ISO, spec.field_order):
         if match := re.match(dates.WRITTEN[order], text):
             fields = _of_text(dict(zip(order + "h", match.groups("0"), strict=True)))
@@ -160,6 +173,7 @@ def _clock(value: datetime.date, spec: ColumnSpec) -> datetime.datetime:
 
 def time_zone(name: str) -> datetime.tzinfo:
     """The zone that Spark knows by this name."""
+    name = _SHORT_ZONES.get(name, name)
     if offset := re.fullmatch(r"Z|(?:GMT|UTC?)?(?:([+-])(\d\d?):?(\d\d)?)?", name):
         sign, hours, minutes = offset.groups("0")
         ahead = datetime.timedelta(hours=int(hours), minutes=int(minutes))
@@ -177,9 +191,11 @@ def _of_clock(clock: datetime.datetime) -> _Fields:
     return clock.year, clock.month, clock.day, clock.hour
 
 
-def _of_serial(days: float) -> _Fields:
-    if not dates.FIRST_SERIAL <= days <= dates.LAST_SERIAL:
+def _of_serial(days: float, spec: ColumnSpec) -> _Fields:
+    lowest, highest = spec.serial_range
+    if not (lowest <= days <= highest and np.isfinite(days)):
         return _UNREADABLE
+    days = float(np.clip(days, *dates.ALL_SERIALS))
     origin = datetime.datetime.fromisoformat(dates.SERIAL_ORIGIN)
     return _of_clock(origin + datetime.timedelta(seconds=round(days * dates.SECONDS_A_DAY)))
 

@@ -67,7 +67,7 @@ def rule_value(df: DataFrame, spec: ColumnSpec) -> Column:
     day = _date(df, spec, dates.as_day)
     if not isinstance(df.schema[spec.name].dataType, StringType):
         return day
-    is_readable = _lower_case(df, spec).rlike("|".join([dates.READABLE_BY_SQL, dates.SERIAL, dates.GAP]))
+    is_readable = _lower_case(df, spec).rlike(spec.readable_by_sql)
     return F.when(~is_readable, _INFINITY).otherwise(day)
 
 
@@ -132,13 +132,13 @@ def _date(df: DataFrame, spec: ColumnSpec, encode: DateEncoder) -> Column:
     if isinstance(actual, _DATES):
         return _of_clock(_clock(df, spec), encode)
     if isinstance(actual, _NUMBERS):
-        return _of_serial(frames.number(df, spec.name), encode)
+        return _of_serial(frames.number(df, spec.name), spec, encode)
     text = _lower_case(df, spec)
     readings = [_of_text(text, order, encode) for order in dict.fromkeys([dates.ISO, spec.field_order])]
     if spec.date_form == "instant":
         instant = F.when(text.rlike(dates.WITH_OFFSET), F.try_to_timestamp(F.upper(text)))
         readings.insert(0, _of_clock(_in_zone(instant, spec), encode))
-    serial = _of_serial(F.when(text.rlike(dates.SERIAL), text.cast("double")), encode)
+    serial = _of_serial(F.when(text.rlike(dates.SERIAL), text.cast("double")), spec, encode)
     return F.coalesce(*readings, serial, F.when(~text.rlike(dates.GAP), _INFINITY))
 
 
@@ -164,10 +164,11 @@ def _of_clock(clock: Column, encode: DateEncoder) -> Column:
     return encode(F.year(clock).cast("double"), F.month(clock), F.dayofmonth(clock), F.hour(clock))
 
 
-def _of_serial(days: Column, encode: DateEncoder) -> Column:
-    origin = F.expr(f"TIMESTAMP_NTZ '{dates.SERIAL_ORIGIN} 00:00:00'")
-    clock = origin + F.expr("INTERVAL '1' SECOND") * F.rint(days * dates.SECONDS_A_DAY)
-    is_date = days.between(dates.FIRST_SERIAL, dates.LAST_SERIAL)
+def _of_serial(days: Column, spec: ColumnSpec, encode: DateEncoder) -> Column:
+    earliest, latest = dates.ALL_SERIALS
+    seconds = F.rint(F.least(F.greatest(days, F.lit(earliest)), F.lit(latest)) * dates.SECONDS_A_DAY)
+    clock = F.expr(f"TIMESTAMP_NTZ '{dates.SERIAL_ORIGIN} 00:00:00'") + F.expr("INTERVAL '1' SECOND") * seconds
+    is_date = days.between(*spec.serial_range) & (F.abs(days) < _INFINITY)
     return F.when(is_date, _of_clock(clock, encode)).when(~F.isnan(days) & days.isNotNull(), _INFINITY)
 
 

@@ -27,8 +27,9 @@ def mlflow_type(spec: ColumnSpec) -> str:
 def has_one_mlflow_type(spec: ColumnSpec) -> bool:
     """Whether that type takes the fitted column in each form that pandas usually gives it.
 
-    None takes long integers both as Int64 and as doubles, nor timestamps with a zone, nor pandas' categorical type.
+    None takes long integers both as Int64 and as doubles, nor nullable booleans, nor pandas' categorical type. That
+    for dates refuses a time zone, and a year such as 9999.
     """
-    if spec.varies_by_reader or spec.path or spec.stored_type == "timestamp":
+    if spec.varies_by_reader or spec.path or mlflow_type(spec) == "datetime":
         return False
-    return not (spec.stored_type == "bigint" and spec.has_gaps)
+    return not (spec.stored_type in ("bigint", "boolean") and spec.has_gaps)

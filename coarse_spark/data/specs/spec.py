@@ -1,9 +1,11 @@
 """The one statement of how a column is read."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal
 
+from coarse_spark.data import dates
 from coarse_spark.errors import InputError, counted
 
 Kind = Literal["number", "flag", "text", "date", "label"]
@@ -59,6 +61,17 @@ class ColumnSpec:
     def field_order(self) -> str:
         """Of dates that come as text."""
         return self.date_form if self.date_form in ("dmy", "mdy") else "ymd"
+
+    @property
+    def serial_range(self) -> tuple[float, float]:
+        """The numbers that are read as dates: all of them, if the policy was fitted on numbers."""
+        return (-math.inf, math.inf) if self.date_form == "serial" else (dates.FIRST_SERIAL, dates.LAST_SERIAL)
+
+    @property
+    def readable_by_sql(self) -> str:
+        """A pattern for the lower-case text that a rule's SQL reads as the policy does."""
+        serials = [dates.SERIAL] if self.date_form == "serial" else []
+        return "|".join([dates.READABLE_BY_SQL, dates.GAP, *serials])
 
     def wrong_type(self, actual: str, source: str) -> InputError:
         return InputError(
