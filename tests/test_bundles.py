@@ -20,6 +20,7 @@ def data():
     return pd.DataFrame(columns).assign(sales=effect + rng.normal(size=rows))
 
 
+@pytest.mark.slow
 def test_a_bundle_that_was_an_arm_is_valued_by_that_arm(spark, tmp_path, data):
     study = {"segments": [1, 2], "rounding": [], "baselines": ["blanket", "tested_arms"]}
     summary = coarse_spark.run(

@@ -76,6 +76,7 @@ def test_the_campaign_values_the_policy_and_is_logged(spark, campaign, tmp_path,
     assert Policy.load(summary["policy"]).evaluate(spark.read.parquet(config["input"]), experiment=LATER) == held_out
 
 
+@pytest.mark.slow
 def test_the_campaign_fits_the_next_policy(spark, campaign):
     _, _, later, truth = campaign
     policy = CoarsePersonalizer(**SETTINGS, experiment=LATER).fit(spark.createDataFrame(later))

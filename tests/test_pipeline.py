@@ -66,6 +66,7 @@ def test_the_saved_policy_serves_new_customers_from_features_or_curves(spark, ex
     assert again["expected_profit"].sum() == pytest.approx(summary["results"][0]["profit"])
 
 
+@pytest.mark.slow
 def test_a_failed_study_leaves_the_last_result_and_the_rerun_reuses_its_curves(spark, tmp_path, monkeypatch):
     simulation = simulate("uniform", 1_500, seed=0, features=5)
     simulation.features.clear()
@@ -98,7 +99,9 @@ def test_curves_are_reused_only_while_the_rows_that_were_kept_are_the_same(spark
             job_config(tmp_path, data, id="id", offers={"a": {"max": 5, "cost": 1}}, bad_rows="reject")
         )
         with ExitStack() as cleanup:
-            return pipeline._read(spark, config, OutputFolder(config.output, config.input), cleanup, True)[0].digest
+            return pipeline._read(
+                spark, config, OutputFolder(config.output, config.input), cleanup, True
+            ).checked.digest
 
     assert digest(1.0, np.nan) == digest(1.0, np.inf) != digest(2.0, np.nan)
 

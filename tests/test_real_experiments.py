@@ -18,6 +18,7 @@ def run_example(spark, name, data, folder):
     return run_job(load_config(EXAMPLES / name, overrides), spark, Progress()).to_json()
 
 
+@pytest.mark.slow
 def test_thornton(spark, tmp_path):
     pytest.importorskip("causaldata").thornton_hiv.load_pandas().data.to_csv(tmp_path / "thornton.csv", index=False)
     summary = run_example(spark, "thornton.yaml", tmp_path / "thornton.csv", tmp_path)

@@ -38,7 +38,7 @@ class _Loader(yaml.SafeLoader):
 
 def with_overrides(values: Mapping[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
     """A copy of a config's values with each `a.b=value` applied."""
-    changed = copy.deepcopy(dict(values))
+    changed = copy.deepcopy(dict(values)) if overrides else dict(values)
     for override in overrides:
         _apply(changed, override)
     return changed

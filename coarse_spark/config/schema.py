@@ -1,5 +1,6 @@
 """The config's sections: every key, with its default and its limits."""
 
+from numbers import Real
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -40,7 +41,7 @@ class Section(BaseModel):
     def expanded(cls, value: Any) -> Any:
         if cls.text_key and (isinstance(value, str) or hasattr(value, "__fspath__")):
             return {cls.text_key: str(value)}
-        if cls.number_key and isinstance(value, int | float):
+        if cls.number_key and isinstance(value, Real):
             return {cls.number_key: value}
         return value
 

@@ -28,7 +28,7 @@ def _column(name: str, features: Json) -> Json:
     if name in features["categories"]:
         return {"name": name, "kind": "text", "categories": features["categories"][name]}
     if name in features.get("dates", {}):
-        return {"name": name, "kind": "date", "date_form": features["dates"][name]}
+        return {"name": name, "kind": "date", "date_form": features["dates"][name], "checks_calendar": False}
     return {"name": name, "kind": "number"}
 
 

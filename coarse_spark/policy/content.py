@@ -228,7 +228,7 @@ class Content:
             rules = {menu["market"]: _rule(space, menu) for menu in stored["menus"]}
             columns = specs_from_json(stored["columns"])
             rule_columns = {
-                alias: replace(columns[column["name"]], kind=column["kind"])
+                alias: replace(columns[column["name"]], kind=column["kind"], checks_calendar=True)
                 for alias, column in stored["rule_columns"].items()
             }
             assigner = Assigner(

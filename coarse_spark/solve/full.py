@@ -42,18 +42,39 @@ class FullPersonalisation:
                 self._jobs[market], self._prices[market] = solver.customers.add(market, summand, len(prices), 2), prices
 
     def outcomes(self) -> dict[int, Full]:
-        """By market, mixing the two prices on either side of a budget."""
+        """By market."""
         outcomes = {market: full for limited in self._limited for market, full in limited.outcomes().items()}
         for group in (group for group in self._groups if not group.limits):
-            spend = np.sum([self._jobs[market].value[:, 1] for market in group.markets], axis=0)
-            places = np.arange(len(spend))
-            binds = group.budget is not None and spend[0] > group.budget
-            place = np.interp(-(group.budget or 0.0), -spend, places) if binds else 0.0
-            for market in group.markets:
-                profit, cost = (float(np.interp(place, places, row)) for row in self._jobs[market].value.T)
-                price = float(self._prices[market][int(place)])
-                outcomes[market] = Full(profit, cost, {BUDGET: price}, price * cost)
+            outcomes |= self._under_budget(group)
         return outcomes
+
+    def _under_budget(self, group: Group) -> dict[int, Full]:
+        """The total is the lowest bound that any of the prices gives, which no menu can beat.
+
+        A mix of the two prices on either side of the budget shows how that falls to the markets, and what it costs.
+        """
+        prices = self._prices[group.markets[0]]
+        profits, costs = np.transpose([self._jobs[market].value for market in group.markets])  # (prices, markets)
+        spend = costs.sum(axis=1)
+        if group.budget is None or spend[0] <= group.budget:
+            place = 0.0
+            bound = profits[0].sum()
+        else:
+            place = float(np.interp(-group.budget, -spend, np.arange(len(prices))))
+            bounds = profits.sum(axis=1) + prices * (group.budget - spend)
+            bound = bounds[prices < PROHIBITIVE_PRICE].min()  # at that price, a rounding error would count
+        profit, cost = (_between_rows(table, place) for table in (profits, costs))
+        if cost.sum() > 0:
+            profit += max(bound - profit.sum(), 0) * cost / cost.sum()
+        price = float(prices[int(place)])
+        return {
+            market: Full(float(profit[index]), float(cost[index]), {BUDGET: price}, price * float(cost[index]))
+            for index, market in enumerate(group.markets)
+        }
+
+
+def _between_rows(table: Array, place: float) -> Array:
+    return np.array([np.interp(place, np.arange(len(table)), column) for column in table.T])
 
 
 class _UnderLimits:

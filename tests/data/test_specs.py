@@ -59,6 +59,7 @@ CASES = [
     ("rule_value", IN_NEW_YORK, ["2024-02-29", "2023-02-29", "0000-00-00", "NA"], [20240229, NAN, NAN, NAN]),
     ("rule_value", IN_NEW_YORK, ["1 Mar 2024", "soon", "45352", None], [INF, INF, INF, NAN]),
     ("rule_value", SERIALS, ["80000", "0", "2024-03-01"], [21190111, 18991230, 20240301]),
+    ("feature", ColumnSpec("v", "date", checks_calendar=False), ["2023-02-30"], np.float32([2023 + 60 / 372])),
     ("rule_value", SERIALS, [-1e30, 1e30, INF], [10101, 99991231, INF]),
     ("rule_value", IN_NEW_YORK, [datetime.datetime(1, 1, 1)], [10101]),
     ("rule_value", IN_NEW_YORK, [45352.99, 45353, 2024, 1e30, None], [20240301, 20240302, INF, INF, NAN]),

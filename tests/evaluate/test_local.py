@@ -24,6 +24,7 @@ def everything_at_once():
 
 
 @pytest.mark.main_job
+@pytest.mark.slow
 def test_markets_weights_eligibility_and_support_agree(spark, tmp_path):
     data, config = everything_at_once()
     study = {"segments": [1, 2], "draws": 4, "rounding": [1]}

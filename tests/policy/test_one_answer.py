@@ -152,6 +152,7 @@ def test_a_mistaken_argument_gets_a_message(spark, tmp_path):
         "load takes a path": lambda: Policy.load(policy),
         "not made directly": lambda: Policy("policy.json"),
         "takes a config": lambda: coarse_spark.run(["config.yaml"]),
+        "input: should hold keys": lambda: coarse_spark.run({"input": df, "offers": STEPS}),
         "a SparkSession": lambda: coarse_spark.run({}, df),
         "matches several columns": lambda: policy.predict(pd.concat([frame, frame[["x"]]], axis=1)),
         "holds date, but": lambda: policy.transform(df.withColumn("x", F.current_date())),

@@ -16,6 +16,7 @@ from tests.builders import job_config
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("identity", ["id", None])
+@pytest.mark.slow
 def test_every_way_of_assigning_agrees_under_a_budget(spark, tmp_path, monkeypatch, identity):
     """Members gain most, all alike, and the budget runs out among them."""
     rng, rows = np.random.default_rng(0), 4_000

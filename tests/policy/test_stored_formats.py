@@ -108,9 +108,11 @@ def test_a_model_logged_by_version_1_opens_with_this_release(tmp_path):
     pd.testing.assert_frame_equal(answers[OUTPUTS], expected[OUTPUTS], check_dtype=False, rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", ["experiment", "limits", "rules"])
-def test_a_policy_of_version_2_gives_the_answers_that_it_gave_when_stored(name):
-    folder = VERSION_1.with_name("version_2")
+def test_a_later_policy_gives_the_answers_that_it_gave_when_stored(name, version):
+    folder = VERSION_1.with_name(f"version_{version}")
     expected = pd.DataFrame(json.loads((folder / f"{name}_answers.json").read_text()))
     answers = Policy.load(folder / f"{name}_policy.json").predict(expected.drop(columns=OUTPUTS))
     pd.testing.assert_frame_equal(answers[OUTPUTS], expected[OUTPUTS], check_dtype=False, rtol=1e-7)

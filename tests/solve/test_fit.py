@@ -153,6 +153,13 @@ def test_a_budget_among_many_is_spent_to_the_last_customer(large):
     assert policy.totals(df)[0]["cost"] == pytest.approx(cost[served].sum())
 
 
+def test_a_menu_of_every_offer_earns_no_more_than_full_personalisation(spark):
+    df = spark.range(0, 60_000, 1, 2).selectExpr("id", "0D AS alpha_a", "3 + id / 60000 AS beta_a")
+    (result,) = CoarsePersonalizer(offers={"a": {"levels": [1, 2], "cost": 1}}, id="id", budget=36_001).fit(df).results
+    assert 0.9999 < result["share_of_full"] <= 1
+
+
+@pytest.mark.filterwarnings("ignore:A limit runs out")
 @pytest.mark.parametrize("identity", ["id", None])
 def test_a_budget_runs_out_among_identical_customers(spark, identity):
     """They are identical as to offer a. Half of them differ in an offer that nobody wants."""

@@ -118,6 +118,7 @@ def test_the_bootstrap_spreads_like_plain_refits(spark, tmp_path, seed, count, s
     np.testing.assert_allclose(ours, np.std(refits, axis=0), rtol=0.25)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_a_sampled_market_meets_the_delta_method(spark, tmp_path):
     frame = population(1, 80_000, 1).assign(se=0.0)
     frame["se"] = 4 * frame["beta_a"].std()

@@ -230,6 +230,7 @@ def test_without_a_store_the_job_goes_on(make_tracker, make_summary, tmp_path, t
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_two_jobs_create_the_default_store_at_once_and_quietly(tmp_path):
     script = """
 import sys

@@ -154,7 +154,7 @@ def _fields(value: Any, text: str | None, spec: ColumnSpec) -> _Fields:
         return _of_serial(float(value), spec)
     for order in (dates.ISO, spec.field_order):
         if match := re.match(dates.WRITTEN[order], text):
-            fields = _of_text(dict(zip(order + "h", match.groups("0"), strict=True)))
+            fields = _of_text(dict(zip(order + "h", match.groups("0"), strict=True)), spec)
             if spec.date_form == "instant" and re.match(dates.WITH_OFFSET, text):
                 instant = pd.to_datetime(text.upper(), errors="coerce")
                 return fields if pd.isna(instant) else _of_clock(_clock(instant, spec))
@@ -200,9 +200,9 @@ def _of_serial(days: float, spec: ColumnSpec) -> _Fields:
     return _of_clock(origin + datetime.timedelta(seconds=round(days * dates.SECONDS_A_DAY)))
 
 
-def _of_text(field: dict[str, str]) -> _Fields:
+def _of_text(field: dict[str, str], spec: ColumnSpec) -> _Fields:
     year = int(field["y"])
     month = int(field["m"]) if field["m"].isdigit() else dates.MONTHS.split().index(field["m"]) + 1
     day = int(field["d"])
     _, last_day = calendar.monthrange(_CALENDAR_CYCLE + year % _CALENDAR_CYCLE, month)
-    return (year, month, day, int(field["h"])) if day <= last_day else _GAP
+    return (year, month, day, int(field["h"])) if day <= last_day or not spec.checks_calendar else _GAP

@@ -134,7 +134,7 @@ def _date(df: DataFrame, spec: ColumnSpec, encode: DateEncoder) -> Column:
     if isinstance(actual, _NUMBERS):
         return _of_serial(frames.number(df, spec.name), spec, encode)
     text = _lower_case(df, spec)
-    readings = [_of_text(text, order, encode) for order in dict.fromkeys([dates.ISO, spec.field_order])]
+    readings = [_of_text(text, order, spec, encode) for order in dict.fromkeys([dates.ISO, spec.field_order])]
     if spec.date_form == "instant":
         instant = F.when(text.rlike(dates.WITH_OFFSET), F.try_to_timestamp(F.upper(text)))
         readings.insert(0, _of_clock(_in_zone(instant, spec), encode))
@@ -172,7 +172,7 @@ def _of_serial(days: Column, spec: ColumnSpec, encode: DateEncoder) -> Column:
     return F.when(is_date, _of_clock(clock, encode)).when(~F.isnan(days) & days.isNotNull(), _INFINITY)
 
 
-def _of_text(text: Column, order: str, encode: DateEncoder) -> Column:
+def _of_text(text: Column, order: str, spec: ColumnSpec, encode: DateEncoder) -> Column:
     """Null unless the text has its fields in this order."""
     pattern = dates.WRITTEN[order]
     field = {letter: F.regexp_extract(text, pattern, group) for group, letter in enumerate(order + "h", start=1)}
@@ -181,5 +181,7 @@ def _of_text(text: Column, order: str, encode: DateEncoder) -> Column:
     month = F.when(field["m"].rlike(r"^\d"), field["m"].cast("double")).otherwise(named_month)
     day = field["d"].cast("double")
     hour = F.when(field["h"] != "", field["h"].cast("double")).otherwise(0.0)
+    if not spec.checks_calendar:
+        return F.when(text.rlike(pattern), encode(year, month, day, hour))
     last_day = F.dayofmonth(F.last_day(F.make_date(year.cast("int"), month.cast("int"), F.lit(1))))
     return F.when(text.rlike(pattern), F.when(day <= last_day, encode(year, month, day, hour)).otherwise(float("nan")))

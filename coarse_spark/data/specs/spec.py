@@ -34,6 +34,7 @@ class ColumnSpec:
         path: For a struct's field, the names that lead to it.
         time_zone: The clock by which points in time are read. Without one, each is read by the clock it comes with.
         date_form: How its dates were written.
+        checks_calendar: Whether a model takes a day such as 30 February for a gap, as a rule always does.
         categories: Of text, the commonest values, in lower case.
         spellings: Other ways to write some of its values, and the value that each stands for.
     """
@@ -46,6 +47,7 @@ class ColumnSpec:
     path: tuple[str, ...] = ()
     time_zone: str | None = None
     date_form: DateForm = "ymd"
+    checks_calendar: bool = True
     categories: tuple[str, ...] = ()
     spellings: dict[str, str] = field(default_factory=dict)
 
