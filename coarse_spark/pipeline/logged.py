@@ -5,6 +5,7 @@ from coarse_spark.data.checks import Checked
 from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.data.specs.signature import has_one_mlflow_type, mlflow_type
 from coarse_spark.policy.content import Content
+from coarse_spark.policy.stored import to_bytes
 from coarse_spark.tracking.records import LoggedInput, LoggedModel, ModelInput
 
 
@@ -34,4 +35,4 @@ def logged_model(policy: Content, saved: bytes | None = None) -> LoggedModel:
         )
     inputs.sort(key=lambda column: not column.required)  # `spark_udf` also takes its columns by position
     libraries = policy.model.libraries if policy.model else []
-    return LoggedModel(saved or policy.to_bytes(), inputs, policy.assigner.outputs, libraries)
+    return LoggedModel(saved or to_bytes(policy), inputs, policy.assigner.outputs, libraries)

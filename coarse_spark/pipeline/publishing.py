@@ -13,6 +13,7 @@ from coarse_spark.data.formats import VERSIONS
 from coarse_spark.data.writing import write_frame, write_parquet
 from coarse_spark.errors import counted
 from coarse_spark.policy.content import Content
+from coarse_spark.policy.stored import to_bytes
 from coarse_spark.summary import FIGURE_DIGITS, InputCheck, InputCounts, Summary, plain
 from coarse_spark.version import __version__
 
@@ -68,7 +69,7 @@ class Publication:
         if policy.sql:
             self.summary.rules, self.summary.sql = self.path("rules.sql"), policy.sql
             self.artifacts["rules.sql"] = policy.sql.encode()
-        self.artifacts |= {"policy.json": policy.to_bytes(), "report.html": render_report(self.summary).encode()}
+        self.artifacts |= {"policy.json": to_bytes(policy), "report.html": render_report(self.summary).encode()}
         for name, data in self.artifacts.items():
             files.write_atomic(self.path(name), data)
 

@@ -1,46 +1,30 @@
-"""What a policy consists of, and its stored form."""
+"""What a policy consists of, and what it needs of the customers that it is applied to."""
 
-import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from pydantic import TypeAdapter
 
 from coarse_spark.config.columns import Needs
 from coarse_spark.config.limits import under_limits
 from coarse_spark.core import (
-    BUDGET,
     Cap,
-    Coefficients,
-    Curve,
     Group,
     Limits,
-    Linear,
-    OfferSpace,
-    OfferType,
     Parameters,
-    Restriction,
-    Rule,
 )
-from coarse_spark.core.matrix import INTERNAL, paid_columns
-from coarse_spark.core.offers import Resource
-from coarse_spark.core.tree import Tree, is_eligible_column
+from coarse_spark.core.matrix import INTERNAL
+from coarse_spark.core.tree import is_eligible_column
 from coarse_spark.data.drift import drift_warnings
 from coarse_spark.data.features import Features
-from coarse_spark.data.formats import VERSIONS, opened
 from coarse_spark.data.names import folded
 from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
 from coarse_spark.data.specs.on_pandas import time_zone
 from coarse_spark.data.ties import Copies, Ties
-from coarse_spark.errors import InputError, listing
+from coarse_spark.errors import listing
 from coarse_spark.estimate.model import FirstStep
-from coarse_spark.estimate.stored_model import model_from_json, model_to_json, specs_from_json, specs_to_json
 from coarse_spark.policy.assigner import Assigner
-from coarse_spark.policy.exploration import Exploration
-from coarse_spark.version import __version__
 
 _NEEDED = "The policy needs it"
 
@@ -173,10 +157,8 @@ class Content:
         zoned = {}
         for name, spec in self.columns.items():
             if spec.stored_type == "timestamp" and name in frame and pd.api.types.is_datetime64_dtype(frame[name]):
-                is_summer_time = np.zeros(
-                    len(frame), dtype=bool
-                )  # for the hour that a clock shows twice, as Spark does
-                zoned[name] = frame[name].dt.tz_localize(time_zone(zone), ambiguous=is_summer_time)
+                # An hour that a clock shows twice is taken for the later, as Spark does.
+                zoned[name] = frame[name].dt.tz_localize(time_zone(zone), ambiguous=False)
         return frame.assign(**zoned)
 
     def drift_warnings(self, frame: pd.DataFrame) -> list[str]:
@@ -189,119 +171,6 @@ class Content:
         features = self.model.features if self.model and wanted else Features()
         return features if _has_all(columns, features.names) else Features()
 
-    def to_bytes(self) -> bytes:
-        space = self.assigner.space
-        stored = {"format_version": VERSIONS["policy"], "version": __version__, "id": self.id, "market": self.market}
-        stored |= {"allow_no_offer": space.allow_no_offer, "bundles": space.bundles, "results": self.results}
-        stored["menus"] = [
-            {
-                "market": market,
-                "offers": [space.levels_of(offer) for offer in rule.menu],
-                "shadow_price": float(rule.shadow_price),
-                "exceptions": {f"{fingerprint:016x}": int(segment) for fingerprint, segment in rule.exceptions.items()},
-                "prices": [{"resource": asdict(r), "price": float(p)} for r, p in rule.prices.items() if r != BUDGET],
-                "subsidies": rule.subsidies,
-                "jitter": rule.jitter,
-                "tree": rule.tree and asdict(rule.tree),
-            }
-            for market, rule in self.assigner.rules.items()
-        ]
-        stored["offer_types"] = list(map(_stored_type, space.types, self.assigner.parameters.types))
-        stored |= {"ties_by_features": self.ties_by_features, "weight": self.weight, "additive": space.additive}
-        stored |= {"caps": list(map(asdict, self.caps)), "floor": self.floor, "same_offer_within": self.within}
-        stored |= {"ties_by_weight": self.ties_by_weight, "copies": self.copies, "curves_first": self.curves_first}
-        stored["columns"] = specs_to_json(self.columns.values())
-        stored["rule_columns"] = {
-            alias: {"name": spec.name, "kind": spec.kind} for alias, spec in self.rule_columns.items()
-        }
-        stored["sql"] = self.sql
-        stored["explore"] = self.assigner.exploration and asdict(self.assigner.exploration)
-        stored["model"] = self.model and model_to_json(self.model)
-        return (json.dumps(stored, indent=1, allow_nan=False) + "\n").encode()
-
-    @classmethod
-    def from_bytes(cls, data: bytes, name: str) -> "Content":
-        try:
-            stored = opened(data, "policy", name)
-            types, coefficients = zip(*map(_offer_type, stored["offer_types"]), strict=True)
-            space = OfferSpace(types, stored["allow_no_offer"], stored["bundles"], stored["additive"])
-            rules = {menu["market"]: _rule(space, menu) for menu in stored["menus"]}
-            columns = specs_from_json(stored["columns"])
-            rule_columns = {
-                alias: replace(columns[column["name"]], kind=column["kind"], checks_calendar=True)
-                for alias, column in stored["rule_columns"].items()
-            }
-            assigner = Assigner(
-                space, Parameters(coefficients), rules, stored["explore"] and Exploration(**stored["explore"])
-            )
-            return cls(
-                assigner,
-                id=stored["id"],
-                market=stored["market"],
-                results=stored["results"],
-                model=stored["model"] and model_from_json(stored["model"], columns),
-                columns=columns,
-                curves_first=stored["curves_first"],
-                ties_by_features=stored["ties_by_features"],
-                ties_by_weight=stored["ties_by_weight"],
-                copies=stored["copies"],
-                weight=stored["weight"],
-                caps=TypeAdapter(tuple[Cap, ...]).validate_python(stored.get("caps", ())),
-                floor=stored.get("floor"),
-                within=stored.get("same_offer_within"),
-                rule_columns=rule_columns,
-                sql=stored.get("sql"),
-            )
-        except InputError:
-            raise
-        except (KeyError, TypeError, ValueError, AttributeError) as error:
-            raise InputError(f"{name} is not a whole policy ({error!r:.200}). Give the policy.json of a run.") from None
-
 
 def _has_all(columns: list[str], names: list[str]) -> bool:
     return set(map(folded, names)) <= set(map(folded, columns))
-
-
-def _stored_type(offer_type: OfferType, part: Coefficients) -> dict[str, Any]:
-    stored = {"name": part.name, "curve": asdict(part.curve), "min": offer_type.low, "max": offer_type.high}
-    rows = zip((*part.curve.effect_names, "cost"), map(asdict, (*part.effect, part.cost)), strict=True)
-    stored |= {
-        "eligible": part.eligible,
-        "untested": part.untested,
-        "restrictions": list(map(asdict, part.restrictions)),
-        "parts": dict(offer_type.parts),
-    }
-    return stored | {"levels": offer_type.levels, "tested": offer_type.tested, **dict(rows), "centre": part.centre}
-
-
-def _offer_type(stored: dict[str, Any]) -> tuple[OfferType, Coefficients]:
-    name, curve = stored["name"], TypeAdapter(Curve).validate_python(stored["curve"])
-    effect, cost = tuple(Linear(**stored[key]) for key in curve.effect_names), Linear(**stored["cost"])
-    levels, tested = tuple(stored["levels"]), tuple(stored["tested"])
-    restrictions = tuple(Restriction(**restriction) for restriction in stored["restrictions"])
-    offer_type = OfferType(
-        name, curve, stored["min"], stored["max"], levels, tested, restrictions, tuple(stored["parts"].items())
-    )
-    return offer_type, Coefficients(
-        name,
-        curve,
-        effect,
-        cost,
-        stored["centre"],
-        {},
-        restrictions,
-        tuple(stored["eligible"]),
-        stored["untested"],
-        paid_columns(name, curve),
-    )
-
-
-def _rule(space: OfferSpace, stored: dict[str, Any]) -> Rule:
-    menu = np.array([space.offer_of(levels) for levels in stored["offers"]]).reshape(-1, len(space.types))
-    if (menu < [min(offer_type.low, 0) for offer_type in space.types]).any() or np.isinf(menu).any():
-        raise ValueError("a level is negative or infinite")
-    exceptions = {int(fingerprint, 16): segment for fingerprint, segment in stored["exceptions"].items()}
-    prices = {Resource(**part["resource"]): float(part["price"]) for part in stored.get("prices", ())}
-    prices[BUDGET] = float(stored["shadow_price"])
-    tree: Tree | None = TypeAdapter(Tree | None).validate_python(stored.get("tree"))
-    return Rule(menu, prices, exceptions, tuple(stored.get("subsidies", ())), stored.get("jitter", 0.0), tree)

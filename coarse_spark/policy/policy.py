@@ -14,6 +14,7 @@ from coarse_spark.data.output import latest_policy
 from coarse_spark.errors import InputError
 from coarse_spark.policy.content import Content
 from coarse_spark.policy.on_pandas import predict
+from coarse_spark.policy.stored import from_bytes, to_bytes
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -98,7 +99,7 @@ class Policy:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one JSON file, to a local path or a URI."""
         arguments.require_path(path, "save")
-        files.write_atomic(files.resolve(os.getcwd(), os.fspath(path)), self._content.to_bytes())
+        files.write_atomic(files.resolve(os.getcwd(), os.fspath(path)), to_bytes(self._content))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], allow_pickle: bool = False) -> "Policy":
@@ -109,7 +110,7 @@ class Policy:
         arguments.require_path(path, "Policy.load")
         arguments.require_flag(allow_pickle, "Policy.load", "allow_pickle")
         name = latest_policy(files.resolve(os.getcwd(), os.fspath(path)))
-        content = Content.from_bytes(files.read_bytes(name), name)
+        content = from_bytes(files.read_bytes(name), name)
         if content.model and "scikit-learn" in content.model.libraries and not allow_pickle:
             raise InputError(
                 f"{name} holds a pickled estimator, which can run any code. If you trust the file, pass "
