@@ -9,9 +9,9 @@ from benchmarks import populations
 from benchmarks.measuring import show
 from coarse_spark import CoarsePersonalizer
 from coarse_spark.config.settings import Settings
-from coarse_spark.core.lloyd import lloyd_on_samples
+from coarse_spark.core.menus.lloyd import lloyd_on_samples
+from coarse_spark.core.menus.search import Effort, search
 from coarse_spark.core.sample import Sample
-from coarse_spark.core.search import Effort, search
 from coarse_spark.spark.session import get_session
 
 # Found by long searches on all rows, before this package was written.

@@ -9,7 +9,8 @@ from benchmarks import populations
 from benchmarks.local import LocalCustomers
 from benchmarks.measuring import show
 from coarse_spark.config.settings import Settings
-from coarse_spark.core import hashing, lloyd
+from coarse_spark.core import hashing
+from coarse_spark.core.menus import lloyd
 from coarse_spark.core.sums import nearby_sums
 from coarse_spark.solve.solver import OURS, SAMPLE_ROWS, Problem, Solver
 from coarse_spark.spark.progress import Progress

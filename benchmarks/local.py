@@ -15,11 +15,11 @@ from coarse_spark.config.settings import Settings
 from coarse_spark.config.sizes import MAX_OUTLIERS
 from coarse_spark.core import Batch, Sample, hashing
 from coarse_spark.core.matrix import INTERNAL
-from coarse_spark.data.arms import design_of, with_paid_ceilings
+from coarse_spark.data.experiments.arms import design_of, with_paid_ceilings
+from coarse_spark.data.experiments.survey import MOST_COPIES, Survey
 from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
 from coarse_spark.data.specs.text import market_spec, text_spec
-from coarse_spark.data.survey import MOST_COPIES, Survey
 from coarse_spark.data.values import checksums, texts
 from coarse_spark.estimate.crossfit import first_step, model_doubts, scored_columns, setup_of
 from coarse_spark.estimate.rows import Rows

@@ -32,7 +32,7 @@ def trained(numbers: int, texts: int, values: int) -> tuple[int, float, float]:
     import pyspark.worker  # noqa: F401
 
     from coarse_spark.core import ConcaveCurve
-    from coarse_spark.data.arms import design_of
+    from coarse_spark.data.experiments.arms import design_of
     from coarse_spark.data.features import Features, text_hashes
     from coarse_spark.data.specs import ColumnSpec
     from coarse_spark.estimate.crossfit import shard_rows

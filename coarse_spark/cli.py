@@ -93,7 +93,7 @@ def assign(
     for name, given in {"input": (input_path, input_table), "output": (output, output_table)}.items():
         if sum(map(bool, given)) != 1:
             raise click.UsageError(f"Give exactly one of --{name} and --{name}-table.")
-    from coarse_spark.data import files
+    from coarse_spark.data.storage import files
     from coarse_spark.pipeline.assign import assign_job
     from coarse_spark.pipeline.config_file import load_input
     from coarse_spark.policy import Policy

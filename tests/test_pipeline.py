@@ -90,7 +90,7 @@ def test_a_failed_study_leaves_the_last_result_and_the_rerun_reuses_its_curves(s
 def test_curves_are_reused_only_while_the_rows_that_were_kept_are_the_same(spark, tmp_path):
     from contextlib import ExitStack
 
-    from coarse_spark.data.output import OutputFolder
+    from coarse_spark.data.storage.output import OutputFolder
     from coarse_spark.pipeline.config_file import load_config
 
     def digest(*cells):

@@ -15,9 +15,9 @@ from benchmarks.designs import simulate
 from coarse_spark import InputError
 from coarse_spark.config.schema import Input, Output, Tracking
 from coarse_spark.config.settings import Settings
-from coarse_spark.data import files
-from coarse_spark.data.output import OutputFolder
-from coarse_spark.data.writing import delta_options
+from coarse_spark.data.storage import files
+from coarse_spark.data.storage.output import OutputFolder
+from coarse_spark.data.storage.writing import delta_options
 from coarse_spark.spark import executors
 from coarse_spark.spark.progress import Progress
 from coarse_spark.spark.session import check_java

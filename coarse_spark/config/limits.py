@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from coarse_spark.config.schema import Budget, CampaignLimits, Offer
 from coarse_spark.config.sizes import MAX_PRICES
-from coarse_spark.core import BUDGET, Cap, Group, Limits
+from coarse_spark.core import BUDGET, Cap, Limits, MarketGroup
 from coarse_spark.core.limits import MIN_CUSTOMERS, MIN_RETURN
 from coarse_spark.core.offers import Resource
 from coarse_spark.errors import InputError, listing
@@ -34,20 +34,20 @@ def check_floor(offers: Mapping[str, Offer], limits: CampaignLimits) -> None:
             )
 
 
-def budgets_of(budget: Budget | None, markets: Sequence[str | None]) -> list[Group]:
+def budgets_of(budget: Budget | None, markets: Sequence[str | None]) -> list[MarketGroup]:
     if budget and budget.total is not None:
-        return [Group(tuple(range(len(markets))), budget.total)]
+        return [MarketGroup(tuple(range(len(markets))), budget.total)]
     amounts, names = budget.per_market if budget else None, [str(market) for market in markets]
     if not isinstance(amounts, dict):
-        return [Group((index,), amounts) for index in range(len(markets))]
+        return [MarketGroup((index,), amounts) for index in range(len(markets))]
     if missing := [name for name in names if name not in amounts]:
         raise InputError(f"budget.per_market has no amount for {listing(missing)}. Give every market one.")
     if unknown := [name for name in amounts if name not in names]:
         raise InputError(f"budget.per_market names {listing(unknown)}, but the markets are {listing(names)}.")
-    return [Group((index,), amounts[name]) for index, name in enumerate(names)]
+    return [MarketGroup((index,), amounts[name]) for index, name in enumerate(names)]
 
 
-def under_limits(budgets: Sequence[Group], caps: Sequence[Cap], floor: float | None, size: int) -> Group:
+def under_limits(budgets: Sequence[MarketGroup], caps: Sequence[Cap], floor: float | None, size: int) -> MarketGroup:
     """All the markets as one group, whose menus have up to `size` offers."""
     markets = tuple(market for group in budgets for market in group.markets)
     own = [
@@ -61,4 +61,4 @@ def under_limits(budgets: Sequence[Group], caps: Sequence[Cap], floor: float | N
             f"market: these limits need {count:,} prices, and the most is {MAX_PRICES:,}. budget.per_market needs one "
             f"for each market, and {MIN_CUSTOMERS} one for each offer of each market. Name a coarser column."
         )
-    return Group(markets, limits=limits)
+    return MarketGroup(markets, limits=limits)

@@ -24,8 +24,8 @@ from coarse_spark.core import (
     Coefficients,
     Design,
     FreeCurve,
-    Group,
     Linear,
+    MarketGroup,
     OfferSpace,
     OfferType,
     Parameters,
@@ -208,7 +208,7 @@ class Settings(schema.Section):
             restrictions = (Restriction(found),) if (found := int(bool(found_gaps(design, d)))) or part.eligible else ()
             yield _restricted(offer_type, part, restrictions, d)
 
-    def groups(self, markets: Sequence[str | None]) -> list[Group]:
+    def groups(self, markets: Sequence[str | None]) -> list[MarketGroup]:
         """The markets, by their places, under their budgets. Refuses too many of them."""
         if len(markets) > MAX_MARKETS:
             raise InputError(
@@ -313,7 +313,7 @@ class Config(Settings):
     def most_offers(self) -> int:
         return max([super().most_offers, *(self.study.segments if self.study else ())])
 
-    def groups(self, markets: Sequence[str | None]) -> list[Group]:
+    def groups(self, markets: Sequence[str | None]) -> list[MarketGroup]:
         groups = super().groups(markets)
         if self.study and (refits := len(markets) * len(self.study.segments) * self.study.draws) > MAX_REFITS:
             raise InputError(

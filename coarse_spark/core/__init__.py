@@ -6,8 +6,8 @@ W for the rows of the customer matrix. docs/glossary.md explains the words.
 
 from coarse_spark.core.curves import Array, ConcaveCurve, Curve, FreeCurve
 from coarse_spark.core.design import CONTROL, Arm, Design, Gap
-from coarse_spark.core.limits import Cap, Group, Limits
+from coarse_spark.core.limits import Cap, Limits, MarketGroup
 from coarse_spark.core.matrix import Batch, Coefficients, Linear, Parameters, Restriction
 from coarse_spark.core.offers import BUDGET, NO_OFFER, OFFERED, OfferSpace, OfferType, included, is_vacant
-from coarse_spark.core.rule import Rule
+from coarse_spark.core.rule import AssignmentRule
 from coarse_spark.core.sample import Sample

@@ -8,7 +8,7 @@ import numpy as np
 
 from coarse_spark.core.curves import Array
 from coarse_spark.core.offers import BUDGET, OfferSpace, Resource, is_vacant
-from coarse_spark.core.rule import Rule, options_of
+from coarse_spark.core.rule import AssignmentRule, options_of
 
 MIN_CUSTOMERS, MIN_RETURN = "limits.min_customers", "limits.min_return"
 _ROUNDING = 1e-12  # of the terms of a sum that meets its limit exactly
@@ -99,10 +99,10 @@ class Limits:
     def priced(self, market: int, prices: Array) -> dict[Resource, float]:
         return {self.caps[place].resource: float(prices[place]) for place in self._caps_on(market)}
 
-    def rules(self, menus: Array, prices: Array, jitter: float) -> list[Rule]:
+    def rules(self, menus: Array, prices: Array, jitter: float) -> list[AssignmentRule]:
         subsidies = prices[len(self.caps) :].reshape(len(menus), menus.shape[1] * bool(self.floors)).tolist()
         return [
-            Rule(menu, self.priced(market, prices), subsidies=tuple(subsidies[market]), jitter=jitter)
+            AssignmentRule(menu, self.priced(market, prices), subsidies=tuple(subsidies[market]), jitter=jitter)
             for market, menu in enumerate(menus)
         ]
 
@@ -118,7 +118,7 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Group:
+class MarketGroup:
     """Markets that share prices: under a lone `budget`, or under `limits`, which then hold any budgets and number the
     markets by their places here. With neither, each market is a group by itself."""
 
@@ -126,7 +126,7 @@ class Group:
     budget: float | None = None
     limits: Limits | None = None
 
-    def scaled(self, factor: float) -> "Group":
+    def scaled(self, factor: float) -> "MarketGroup":
         """With its budgets multiplied."""
         if self.limits:
             return replace(self, limits=self.limits.with_budget_times(factor))

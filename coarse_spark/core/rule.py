@@ -37,7 +37,7 @@ def jitters(menu: Array, fingerprints: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class AssignmentRule:
     """A menu, (L, D), and prices. Each customer takes the allowed option with the most profit less `prices . use`.
 
     `subsidies`, by slot, draw customers to an offer that must have a minimum of them. Under several limits each offer
@@ -109,7 +109,7 @@ class Rule:
             return segment_sums(space.scoring(self.menu[None]), customers.matrix)[0]
         return sums_by_label(self.segments(space, customers), len(self.menu) + 1, customers.matrix)
 
-    def keeping(self, slots: Array) -> "Rule":
+    def keeping(self, slots: Array) -> "AssignmentRule":
         """The rule with only these slots, which must be all that anybody takes."""
         renumbered = {NO_OFFER: NO_OFFER} | {int(slot) + 1: place + 1 for place, slot in enumerate(slots)}
         exceptions = {

@@ -18,14 +18,14 @@ from coarse_spark.core import Design, Parameters
 from coarse_spark.core.matrix import INTERNAL
 from coarse_spark.data.features import Features
 from coarse_spark.errors import InputError
-from coarse_spark.estimate.effects import FreeEffect, grow_forest, learn_effect
+from coarse_spark.estimate.candidates.effects import FreeEffect, grow_forest, learn_effect
+from coarse_spark.estimate.candidates.stacking import CANDIDATES
 from coarse_spark.estimate.model import FirstStep
 from coarse_spark.estimate.more_rows import Shards, add_sums, added, partial_sums
 from coarse_spark.estimate.rows import ROW_COLUMNS, Setup
 from coarse_spark.estimate.scoring import PREDICTIONS, score_rows
 from coarse_spark.estimate.shard import train_shard
 from coarse_spark.estimate.shard_model import ShardModel
-from coarse_spark.estimate.stacking import CANDIDATES
 from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.propensities import unadjusted_rows
 from coarse_spark.evaluate.rows import OUT_OF_FOLD

@@ -11,10 +11,10 @@ from coarse_spark.core.curves import dot
 from coarse_spark.core.matrix import untested_column
 from coarse_spark.data.drift import Spread
 from coarse_spark.data.features import Features
-from coarse_spark.estimate.effects import Effect, FreeEffect
-from coarse_spark.estimate.glm import Glm
-from coarse_spark.estimate.groups import Unadjusted
-from coarse_spark.estimate.predictors import Pickled
+from coarse_spark.estimate.candidates.effects import Effect, FreeEffect
+from coarse_spark.estimate.candidates.glm import Glm
+from coarse_spark.estimate.regression.groups import Unadjusted
+from coarse_spark.estimate.regression.predictors import Pickled
 
 
 @dataclass

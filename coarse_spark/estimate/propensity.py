@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from coarse_spark.core import CONTROL, Array, Design
-from coarse_spark.estimate.groups import GroupMeans, fit_group_means
-from coarse_spark.estimate.predictors import softmax
-from coarse_spark.estimate.trees import Trees
+from coarse_spark.estimate.regression.groups import GroupMeans, fit_group_means
+from coarse_spark.estimate.regression.predictors import softmax
+from coarse_spark.estimate.regression.trees import Trees
 
 if TYPE_CHECKING:
-    from coarse_spark.estimate.learners import Learner
+    from coarse_spark.estimate.regression.learners import Learner
 
 _LARGEST_WEIGHT = 50.0  # a chance counts as at least the arm's share of such customers over this
 _PRIOR_ROWS = 5.0  # spread evenly over the open arms, so that a rare kind of customer has a chance of each

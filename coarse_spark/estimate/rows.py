@@ -9,10 +9,10 @@ import pandas as pd
 
 from coarse_spark.core import Array, Design
 from coarse_spark.data.features import Features
-from coarse_spark.estimate.effects import Comparison, Learnt, learn_effect
+from coarse_spark.estimate.candidates.effects import Comparison, Learnt, learn_effect
 
 if TYPE_CHECKING:
-    from coarse_spark.estimate.learners import Learner
+    from coarse_spark.estimate.regression.learners import Learner
 
 
 class Rows(NamedTuple):

@@ -8,16 +8,22 @@ import pandas as pd
 
 from coarse_spark.core import CONTROL, Array, Design, FreeCurve
 from coarse_spark.core.curves import fit_curves
-from coarse_spark.estimate.effects import Comparison, Effect, FreeEffect, Learnt, rejects_shape
-from coarse_spark.estimate.families import Family
-from coarse_spark.estimate.glm_fitting import fit_glm
-from coarse_spark.estimate.groups import GroupMeans, fit_confounders, fit_group_means, group_average, two_way_means
+from coarse_spark.estimate.candidates.effects import Comparison, Effect, FreeEffect, Learnt, rejects_shape
+from coarse_spark.estimate.candidates.families import Family
+from coarse_spark.estimate.candidates.glm_fitting import fit_glm
+from coarse_spark.estimate.candidates.stacking import stack
 from coarse_spark.estimate.model import Fold
-from coarse_spark.estimate.predictors import Predictor
 from coarse_spark.estimate.propensity import PropensityModel, kinds_of
+from coarse_spark.estimate.regression.groups import (
+    GroupMeans,
+    fit_confounders,
+    fit_group_means,
+    group_average,
+    two_way_means,
+)
+from coarse_spark.estimate.regression.predictors import Predictor
 from coarse_spark.estimate.rows import Rows, Setup, balancing_weights, glm_weights
 from coarse_spark.estimate.shard_model import ShardModel
-from coarse_spark.estimate.stacking import stack
 from coarse_spark.evaluate.outliers import training_range
 
 
@@ -29,7 +35,10 @@ def train_shard(setup: Setup, frame: pd.DataFrame) -> pd.DataFrame:
 
 def fit_shard(setup: Setup, rows: Rows) -> ShardModel:
     """The rows must be in random order."""
-    from coarse_spark.estimate.learners import FEWEST_ROWS, Learner  # spares the driver LightGBM and scikit-learn
+    from coarse_spark.estimate.regression.learners import (  # spares the driver LightGBM and scikit-learn
+        FEWEST_ROWS,
+        Learner,
+    )
 
     design, arm, outcome_range = setup.design, rows.arm, training_range(rows.outcome)
     rows = rows._replace(outcome=rows.outcome.clip(*outcome_range))

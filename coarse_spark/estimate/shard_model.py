@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field, replace
 
 from coarse_spark.core import Array
-from coarse_spark.estimate.glm_fitting import GlmFit
-from coarse_spark.estimate.groups import GroupMeans
+from coarse_spark.estimate.candidates.glm_fitting import GlmFit
 from coarse_spark.estimate.model import Fold
-from coarse_spark.estimate.predictors import Predictor
 from coarse_spark.estimate.propensity import PropensityModel
+from coarse_spark.estimate.regression.groups import GroupMeans
+from coarse_spark.estimate.regression.predictors import Predictor
 from coarse_spark.estimate.rows import Rows
 
 

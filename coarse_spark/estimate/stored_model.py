@@ -7,8 +7,8 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from coarse_spark.data.features import Features
-from coarse_spark.data.formats import VERSIONS
 from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
+from coarse_spark.data.storage.formats import VERSIONS
 from coarse_spark.estimate.model import FirstStep
 
 Json = dict[str, Any]

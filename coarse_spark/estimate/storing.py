@@ -5,9 +5,9 @@ import json
 
 from pyspark.sql import SparkSession
 
-from coarse_spark.data import files
-from coarse_spark.data.formats import opened
-from coarse_spark.data.writing import write_parquet
+from coarse_spark.data.storage import files
+from coarse_spark.data.storage.formats import opened
+from coarse_spark.data.storage.writing import write_parquet
 from coarse_spark.estimate.crossfit import Curves
 from coarse_spark.estimate.model import FirstStep
 from coarse_spark.estimate.stored_model import model_from_json, model_to_json, specs_from_json, specs_to_json

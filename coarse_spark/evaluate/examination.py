@@ -9,8 +9,8 @@ import pandas as pd
 from coarse_spark.config.columns import RowKeys
 from coarse_spark.config.schema import Experiment
 from coarse_spark.core import CONTROL, Array, Design
+from coarse_spark.data.experiments.survey import LISTED_CLUSTERS, Survey
 from coarse_spark.data.features import Features
-from coarse_spark.data.survey import LISTED_CLUSTERS, Survey
 from coarse_spark.evaluate import support
 from coarse_spark.evaluate.copies import few_clusters, find_copies
 from coarse_spark.evaluate.doubts import Doubt

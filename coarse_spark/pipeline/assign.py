@@ -6,10 +6,10 @@ from pyspark.sql import DataFrame, SparkSession
 from coarse_spark.config.schema import Input
 from coarse_spark.core import included
 from coarse_spark.core.limits import MIN_CUSTOMERS
-from coarse_spark.data import files, tables
-from coarse_spark.data.formats import VERSIONS
-from coarse_spark.data.reading import read_with_types
-from coarse_spark.data.writing import replace_assignments, write_table
+from coarse_spark.data.sources.reading import read_with_types
+from coarse_spark.data.storage import files, tables
+from coarse_spark.data.storage.formats import VERSIONS
+from coarse_spark.data.storage.writing import replace_assignments, write_table
 from coarse_spark.errors import InputError
 from coarse_spark.policy import Policy
 from coarse_spark.policy.content import Content

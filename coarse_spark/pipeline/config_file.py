@@ -7,8 +7,8 @@ from typing import Any
 from coarse_spark.config.loading import parse_yaml, validated, with_overrides
 from coarse_spark.config.schema import Input
 from coarse_spark.config.settings import Config
-from coarse_spark.data import files
 from coarse_spark.data.csv.encodings import decode_text
+from coarse_spark.data.storage import files
 from coarse_spark.errors import InputError
 
 MAX_CONFIG_BYTES = 1_000_000  # a larger file is probably the data

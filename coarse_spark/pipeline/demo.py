@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from coarse_spark.data import files
+from coarse_spark.data.storage import files
 from coarse_spark.errors import InputError
 
 _HEADING = "# Written by `coarse-spark demo`. The customers are simulated.\n"

@@ -10,7 +10,7 @@ from importlib import import_module
 from pyspark.sql import SparkSession
 
 from coarse_spark.config.settings import Config
-from coarse_spark.data.output import OutputFolder
+from coarse_spark.data.storage.output import OutputFolder
 from coarse_spark.estimate.crossfit import check_learner
 from coarse_spark.spark.executors import check_executors
 from coarse_spark.spark.session import get_session, is_local
@@ -18,7 +18,7 @@ from coarse_spark.spark.session import get_session, is_local
 _SMALL_FILE = 30 * 2**20  # bytes
 # What a local session's workers import once for all.
 _EXPERIMENT_MODULES = tuple(
-    f"coarse_spark.{name}" for name in ("estimate.learners", "estimate.crossfit", "evaluate.arms")
+    f"coarse_spark.{name}" for name in ("estimate.regression.learners", "estimate.crossfit", "evaluate.arms")
 )
 _PASS_MODULES = ("coarse_spark.study.profiles", "coarse_spark.policy.assigner")
 

@@ -13,13 +13,13 @@ from coarse_spark.config.loading import validated
 from coarse_spark.config.offers import offer_keys
 from coarse_spark.config.settings import Config, Settings
 from coarse_spark.config.unused import unused_key_warnings
-from coarse_spark.core import Array, Design, Group, Limits, OfferSpace
+from coarse_spark.core import Array, Design, Limits, MarketGroup, OfferSpace
 from coarse_spark.core.matrix import INTERNAL, untested_column
 from coarse_spark.data.checks import Checked
-from coarse_spark.data.formats import VERSIONS
 from coarse_spark.data.names import folded
-from coarse_spark.data.reading import read_input
+from coarse_spark.data.sources.reading import read_input
 from coarse_spark.data.specs import ColumnSpecs
+from coarse_spark.data.storage.formats import VERSIONS
 from coarse_spark.errors import InputError, counted
 from coarse_spark.estimate.crossfit import Curves
 from coarse_spark.evaluate.doubts import Doubt
@@ -126,14 +126,14 @@ def _evaluated(
         )
         held, names = evidence.rows, evidence.rows.market_names
         given = [GivenMenu(menus[names[market] if content.market else None]) for market in held.market_of]
-        groups = [Group((market,)) for market in range(len(names))]
+        groups = [MarketGroup((market,)) for market in range(len(names))]
         if content.caps or content.floor:
-            groups = [Group(tuple(range(len(names))), limits=_limits_in(space, content, held))]
+            groups = [MarketGroup(tuple(range(len(names))), limits=_limits_in(space, content, held))]
         elif any(
             rule.shadow_price for rule in content.assigner.rules.values()
         ):  # the others may spend as much as it does
             groups = [
-                Group(
+                MarketGroup(
                     tuple(range(len(names))), float(Values(evidence, given, 1, ["segment"]).collected().sums.cost.sum())
                 )
             ]

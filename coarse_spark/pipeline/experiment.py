@@ -14,10 +14,10 @@ from coarse_spark.config.schema import Offer
 from coarse_spark.config.settings import Settings
 from coarse_spark.core import CONTROL, ConcaveCurve, Design, FreeCurve
 from coarse_spark.core.matrix import INTERNAL, curve_columns
-from coarse_spark.data import survey
 from coarse_spark.data.checks import Checked
 from coarse_spark.data.drift import profile_of
-from coarse_spark.data.experiment import ExperimentColumns
+from coarse_spark.data.experiments import survey
+from coarse_spark.data.experiments.columns import ExperimentColumns
 from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.data.within import holds_clusters, were_randomised_whole

@@ -19,11 +19,11 @@ from coarse_spark.pipeline.held_out import HeldOutFit
 from coarse_spark.pipeline.rules import RuleInputs
 from coarse_spark.solve.frontier import choose_size, improve, total_profit
 from coarse_spark.solve.full import Full, FullPersonalisation
-from coarse_spark.solve.limit_search import conflicting
+from coarse_spark.solve.limits.search import conflicting
 from coarse_spark.solve.lloyd_passes import Solution
 from coarse_spark.solve.solver import OURS, Problem, Solutions, Solver
 from coarse_spark.solve.tidying import tidy
-from coarse_spark.solve.trees import Shape, finish_on_all, grow_trees
+from coarse_spark.solve.trees.grower import Shape, finish_on_all, grow_trees
 from coarse_spark.spark.customers import Customers
 from coarse_spark.spark.progress import Progress
 from coarse_spark.study.baselines import GroupedBaselines, restricted_problems

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from coarse_spark.config.schema import Auto
-from coarse_spark.core import Array, Group, Rule
+from coarse_spark.core import Array, AssignmentRule, MarketGroup
 from coarse_spark.evaluate.evidence import Evidence
 from coarse_spark.evaluate.targeting import SERVED, Calibration, by_return, gain_curve
 from coarse_spark.evaluate.value import Values
@@ -15,7 +15,7 @@ from coarse_spark.evaluate.verdict import held_out_table
 from coarse_spark.solve.folds import Folds
 from coarse_spark.solve.frontier import choose_size
 from coarse_spark.solve.solver import SAMPLE_TOTAL, Solver
-from coarse_spark.solve.trees import Shape, grow_trees
+from coarse_spark.solve.trees.grower import Shape, grow_trees
 
 _RANKED_ROWS = 5_000  # of each cell, to place the deciles
 
@@ -33,7 +33,7 @@ class HeldOutFit:
         auto: Auto,
         shape: Shape | None = None,
     ) -> None:
-        self._trees: dict[int, Rule] = {}  # by cell
+        self._trees: dict[int, AssignmentRule] = {}  # by cell
         self.rows, self._evidence, self._sizes, self._asked, self._auto = evidence.rows, evidence, sizes, asked, auto
         self._folds = Folds(self.rows, solver.groups, solver.method, solver.seed, solver.progress)
         self._rules, self._references = self._folds.rules(sizes), self._folds.references()
@@ -80,7 +80,7 @@ class HeldOutFit:
         needs = sorted({name for rule in self._trees.values() for name in rule.needs})
         return Values(self._evidence, policies, len(policies[0].rules) + 2, needs).collected()
 
-    def _size_for(self, fold: Group, values: Values | None) -> int:
+    def _size_for(self, fold: MarketGroup, values: Values | None) -> int:
         """By the fold's curves or by the other folds' outcomes, scaled up to all the customers of its markets."""
         cells = np.array(fold.markets)
         everyone, customers = self.rows.cells_of(self.rows.market_of[cells].tolist()), self.rows.customers

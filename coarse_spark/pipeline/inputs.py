@@ -13,7 +13,7 @@ from coarse_spark.config.sizes import MAX_MARKETS
 from coarse_spark.core import Design
 from coarse_spark.data.checks import Checked, check_rows
 from coarse_spark.data.columns import match_columns
-from coarse_spark.data.experiment import ExperimentColumns
+from coarse_spark.data.experiments.columns import ExperimentColumns
 from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
 from coarse_spark.data.specs.inference import infer_specs
 from coarse_spark.data.specs.on_spark import label

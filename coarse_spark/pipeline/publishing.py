@@ -7,10 +7,10 @@ import pandas as pd
 
 from coarse_spark.core import Design
 from coarse_spark.core.offers import significant
-from coarse_spark.data import files
 from coarse_spark.data.checks import Checked
-from coarse_spark.data.formats import VERSIONS
-from coarse_spark.data.writing import write_frame, write_parquet
+from coarse_spark.data.storage import files
+from coarse_spark.data.storage.formats import VERSIONS
+from coarse_spark.data.storage.writing import write_frame, write_parquet
 from coarse_spark.errors import counted
 from coarse_spark.policy.content import Content
 from coarse_spark.policy.stored import to_bytes

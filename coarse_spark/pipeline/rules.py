@@ -11,7 +11,7 @@ from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
 from coarse_spark.data.specs.on_spark import rule_value
 from coarse_spark.data.specs.spec import UNREADABLE_BY_RULES
 from coarse_spark.errors import InputError
-from coarse_spark.solve.trees import Shape
+from coarse_spark.solve.trees.grower import Shape
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,14 @@ from pyspark.sql import DataFrame, SparkSession
 from coarse_spark import arguments
 from coarse_spark.config.settings import Config
 from coarse_spark.config.unused import unused_key_warnings
-from coarse_spark.data import files
 from coarse_spark.data.checks import Checked
-from coarse_spark.data.dataset import Dataset
 from coarse_spark.data.digest import digest
-from coarse_spark.data.output import OutputFolder
-from coarse_spark.data.reading import read_with_types
+from coarse_spark.data.sources.dataset import Dataset
+from coarse_spark.data.sources.reading import read_with_types
 from coarse_spark.data.specs import ColumnSpecs
-from coarse_spark.data.writing import write_parquet, write_table
+from coarse_spark.data.storage import files
+from coarse_spark.data.storage.output import OutputFolder
+from coarse_spark.data.storage.writing import write_parquet, write_table
 from coarse_spark.estimate import storing
 from coarse_spark.estimate.crossfit import Curves
 from coarse_spark.evaluate.verdict import ASSUMPTION

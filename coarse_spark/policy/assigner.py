@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from coarse_spark.core import Array, Batch, OfferSpace, Parameters, Rule
+from coarse_spark.core import Array, AssignmentRule, Batch, OfferSpace, Parameters
 from coarse_spark.core.rule import options_of
 from coarse_spark.core.tree import leaf_averages, tree_segments
 from coarse_spark.policy.exploration import Exploration
@@ -24,7 +24,7 @@ def describe(space: OfferSpace, offer: Array) -> tuple[str | None, float | None]
 class Assigner:
     space: OfferSpace
     parameters: Parameters
-    rules: dict[str | None, Rule]
+    rules: dict[str | None, AssignmentRule]
     exploration: Exploration | None = None
     by_leaf: bool = False  # for customers without curves: a tree's leaves give their average profit and cost
 
@@ -62,7 +62,7 @@ class Assigner:
                 column[places] = values
         return pd.DataFrame(outputs)
 
-    def _assigned(self, rule: Rule, batch: Batch, count: int) -> list[Array]:
+    def _assigned(self, rule: AssignmentRule, batch: Batch, count: int) -> list[Array]:
         space, options = self.space, options_of(rule.menu)
         given = segments = tree_segments(rule.tree, batch.columns, count) if rule.tree else rule.segments(space, batch)
         drawn: list[Array] = []

@@ -10,8 +10,8 @@ from coarse_spark.config.columns import Needs
 from coarse_spark.config.limits import under_limits
 from coarse_spark.core import (
     Cap,
-    Group,
     Limits,
+    MarketGroup,
     Parameters,
 )
 from coarse_spark.core.matrix import INTERNAL
@@ -62,9 +62,9 @@ class Content:
     def limits_for(self, markets: Sequence[str | None]) -> Limits:
         """For some of its markets."""
         by_name = {result["market"]: result.get("budget") or {} for result in self.results}
-        budgets = [Group((place,), by_name[name].get("amount")) for place, name in enumerate(markets)]
+        budgets = [MarketGroup((place,), by_name[name].get("amount")) for place, name in enumerate(markets)]
         if any(budget.get("shared") for budget in by_name.values()):
-            budgets = [Group(tuple(range(len(markets))), budgets[0].budget)]
+            budgets = [MarketGroup(tuple(range(len(markets))), budgets[0].budget)]
         limits = under_limits(
             budgets, self.caps, self.floor, max(len(r.menu) for r in self.assigner.rules.values())
         ).limits

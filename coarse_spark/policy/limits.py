@@ -4,13 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from coarse_spark.core import OFFERED, Array, Limits, OfferSpace, Rule
+from coarse_spark.core import OFFERED, Array, AssignmentRule, Limits, OfferSpace
 from coarse_spark.core.limits import MIN_CUSTOMERS, MIN_RETURN
 from coarse_spark.summary import Limit
 
 
 def limit_records(
-    space: OfferSpace, limits: Limits, names: Sequence[str | None], rules: Sequence[Rule], sums: Sequence[Array]
+    space: OfferSpace,
+    limits: Limits,
+    names: Sequence[str | None],
+    rules: Sequence[AssignmentRule],
+    sums: Sequence[Array],
 ) -> list[Limit]:
     """By market: `names`, `rules` and their segments' (L + 1, W) `sums`."""
     offered = [own[OFFERED, space.layout.scored] for own in sums]

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from coarse_spark import arguments
-from coarse_spark.data import files
-from coarse_spark.data.output import latest_policy
+from coarse_spark.data.storage import files
+from coarse_spark.data.storage.output import latest_policy
 from coarse_spark.errors import InputError
 from coarse_spark.policy.content import Content
 from coarse_spark.policy.on_pandas import predict

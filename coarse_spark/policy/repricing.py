@@ -8,9 +8,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from coarse_spark.config.columns import RowKeys
-from coarse_spark.core import Array, Group, Rule, is_vacant
-from coarse_spark.core.dual import stake_of
+from coarse_spark.core import Array, AssignmentRule, MarketGroup, is_vacant
 from coarse_spark.core.offers import CLOSED, padded
+from coarse_spark.core.prices.dual import money_scale_of
 from coarse_spark.data.keys import has_copies, row_keys
 from coarse_spark.data.specs.on_spark import label
 from coarse_spark.data.ties import COUNTED_OFF_WARNING, pays_to_count_off
@@ -18,9 +18,9 @@ from coarse_spark.errors import InputError
 from coarse_spark.policy.content import Content
 from coarse_spark.policy.limits import limit_records
 from coarse_spark.policy.on_spark import with_inputs
-from coarse_spark.solve.limit_passes import LimitedMenus, keep_limits
-from coarse_spark.solve.limit_search import FINE_ROWS, heads
-from coarse_spark.solve.menu_search import ROUGH, MenuSearch
+from coarse_spark.solve.limits.menu_search import ROUGH, MenuSearch
+from coarse_spark.solve.limits.passes import LimitedMenus, keep_limits
+from coarse_spark.solve.limits.search import FINE_ROWS, subsamples
 from coarse_spark.solve.solver import SAMPLE_ROWS, SAMPLE_TOTAL
 from coarse_spark.spark.customers import Customers
 from coarse_spark.spark.frames import cached, number, selected
@@ -80,11 +80,13 @@ def _repriced(content: Content, df: DataFrame) -> Repriced:
         names, samples = [market.name for market in customers.markets], customers.sample(SAMPLE_ROWS, SAMPLE_TOTAL)
         limits, size = content.limits_for(names), max(1, *(len(rules[name].menu) for name in names))
         menus = np.array([padded(rules[name].menu, size) for name in names])
-        search = MenuSearch(space, heads(samples, FINE_ROWS), limits, stake_of(space, samples), ROUGH / 10)
+        search = MenuSearch(space, subsamples(samples, FINE_ROWS), limits, money_scale_of(space, samples), ROUGH / 10)
         search.consider(menus, np.zeros(len(limits.amounts(menus))))
         if limits.floors:
             search.drop_offers()
-        priced = LimitedMenus(space, Group(tuple(range(len(names))), limits=limits), samples, search.best, search.stake)
+        priced = LimitedMenus(
+            space, MarketGroup(tuple(range(len(names))), limits=limits), samples, search.best, search.money_scale
+        )
         keep_limits(customers, [priced])
     if not priced.solutions:
         return Repriced(content)
@@ -102,7 +104,7 @@ def _repriced(content: Content, df: DataFrame) -> Repriced:
     return Repriced(content, limit_records(space, limits, names, found, sums), priced.profit)
 
 
-def _on_menu(rule: Rule, menu: Array) -> Rule:
+def _on_menu(rule: AssignmentRule, menu: Array) -> AssignmentRule:
     """An offer that was dropped, for want of customers to reach its floor, stays on the menu and is closed."""
     subsidies = np.where(is_vacant(rule.menu), CLOSED, rule.subsidies or 0.0)[: len(menu)]
     return replace(rule, menu=menu, subsidies=tuple(subsidies.tolist()))

@@ -9,6 +9,7 @@ from pydantic import TypeAdapter
 
 from coarse_spark.core import (
     BUDGET,
+    AssignmentRule,
     Cap,
     Coefficients,
     Curve,
@@ -17,12 +18,11 @@ from coarse_spark.core import (
     OfferType,
     Parameters,
     Restriction,
-    Rule,
 )
 from coarse_spark.core.matrix import paid_columns
 from coarse_spark.core.offers import Resource
 from coarse_spark.core.tree import Tree
-from coarse_spark.data.formats import VERSIONS, opened
+from coarse_spark.data.storage.formats import VERSIONS, opened
 from coarse_spark.errors import InputError
 from coarse_spark.estimate.stored_model import model_from_json, model_to_json, specs_from_json, specs_to_json
 from coarse_spark.policy.assigner import Assigner
@@ -135,7 +135,7 @@ def _offer_type(stored: dict[str, Any]) -> tuple[OfferType, Coefficients]:
     )
 
 
-def _rule(space: OfferSpace, stored: dict[str, Any]) -> Rule:
+def _rule(space: OfferSpace, stored: dict[str, Any]) -> AssignmentRule:
     menu = np.array([space.offer_of(levels) for levels in stored["offers"]]).reshape(-1, len(space.types))
     if (menu < [min(offer_type.low, 0) for offer_type in space.types]).any() or np.isinf(menu).any():
         raise ValueError("a level is negative or infinite")
@@ -143,4 +143,4 @@ def _rule(space: OfferSpace, stored: dict[str, Any]) -> Rule:
     prices = {Resource(**part["resource"]): float(part["price"]) for part in stored.get("prices", ())}
     prices[BUDGET] = float(stored["shadow_price"])
     tree: Tree | None = TypeAdapter(Tree | None).validate_python(stored.get("tree"))
-    return Rule(menu, prices, exceptions, tuple(stored.get("subsidies", ())), stored.get("jitter", 0.0), tree)
+    return AssignmentRule(menu, prices, exceptions, tuple(stored.get("subsidies", ())), stored.get("jitter", 0.0), tree)

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from coarse_spark.core import BUDGET, Array, Batch, Group, OfferSpace, Rule, Sample
-from coarse_spark.core.shadow_price import PROHIBITIVE_PRICE, SpendCurve, allowance, downgrades
+from coarse_spark.core import BUDGET, Array, AssignmentRule, Batch, MarketGroup, OfferSpace, Sample
+from coarse_spark.core.prices.shadow_price import PROHIBITIVE_PRICE, SpendCurve, allowance, downgrades
 from coarse_spark.solve.lloyd_passes import Solution
 from coarse_spark.spark.customers import Customers
 
@@ -19,7 +19,9 @@ _MOST_NARROWINGS = 6  # by then a bin is narrower than a double can tell
 class PriceSearch:
     """A group's menus on their way to a price. `solutions` stays None if they cannot keep within the budget."""
 
-    def __init__(self, space: OfferSpace, group: Group, rules: Sequence[Rule], samples: Sequence[Sample]) -> None:
+    def __init__(
+        self, space: OfferSpace, group: MarketGroup, rules: Sequence[AssignmentRule], samples: Sequence[Sample]
+    ) -> None:
         assert group.budget is not None
         self.space, self.markets, self.budget, self.rules = space, group.markets, group.budget, list(rules)
         self.solutions: list[Solution] | None = None
@@ -88,7 +90,8 @@ def _find_prices(customers: Customers, searches: Sequence[PriceSearch]) -> None:
                 search.solutions = [replace(solution, history=[solution.profit]) for solution in found]
             else:  # rounding left a customer on the dear side of the price
                 search.rules = [
-                    Rule(r.menu, {BUDGET: r.shadow_price + nudge * (1 + r.shadow_price)}) for r in search.rules
+                    AssignmentRule(r.menu, {BUDGET: r.shadow_price + nudge * (1 + r.shadow_price)})
+                    for r in search.rules
                 ]
         nudge *= 100
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coarse_spark.core import BUDGET, Array, Batch, Group, Limits, OfferSpace, Rule
+from coarse_spark.core import BUDGET, Array, AssignmentRule, Batch, Limits, MarketGroup, OfferSpace
+from coarse_spark.core.prices.shadow_price import Allocation, allocate
 from coarse_spark.core.rule import PRICE_JITTER
 from coarse_spark.core.sample import pooled
-from coarse_spark.core.shadow_price import Allocation, allocate
 from coarse_spark.evaluate.rows import HeldOutRows
 from coarse_spark.evaluate.value import GivenMenu, Mixture
-from coarse_spark.solve.limit_search import full_rules, price_every_offer
-from coarse_spark.solve.mixing import mix
+from coarse_spark.solve.limits.mixing import mix
+from coarse_spark.solve.limits.search import full_rules, price_every_offer
 from coarse_spark.solve.solver import OURS, Problem, Solver
 from coarse_spark.spark.progress import Progress
 
@@ -38,8 +38,8 @@ class FoldPolicies:
 
     space: OfferSpace
     blanket: Sequence[tuple[float, Array]]
-    full: Sequence[tuple[float, Ideal | Rule]]
-    rules: Sequence[Rule | GivenMenu] = ()
+    full: Sequence[tuple[float, Ideal | AssignmentRule]]
+    rules: Sequence[AssignmentRule | GivenMenu] = ()
 
     def __call__(self, batch: Batch) -> list[Mixture]:
         space, matrix = self.space, batch.deciding.unweighted
@@ -61,7 +61,9 @@ class FoldPolicies:
 class Folds:
     """`groups` are of markets; this solves for each fold of each, which gets its customers' share of the budget."""
 
-    def __init__(self, rows: HeldOutRows, groups: Sequence[Group], method: str, seed: int, progress: Progress) -> None:
+    def __init__(
+        self, rows: HeldOutRows, groups: Sequence[MarketGroup], method: str, seed: int, progress: Progress
+    ) -> None:
         self.groups = []
         for group in groups:
             cells = rows.cells_of(group.markets)
@@ -72,26 +74,28 @@ class Folds:
                     markets = rows.market_of[members].tolist()
                     shares = (rows.customers / np.bincount(rows.market_of, rows.customers)[rows.market_of])[members]
                     self.groups.append(
-                        Group(tuple(members.tolist()), limits=group.limits.for_part(markets, shares.tolist(), share))
+                        MarketGroup(
+                            tuple(members.tolist()), limits=group.limits.for_part(markets, shares.tolist(), share)
+                        )
                     )
                 else:
-                    self.groups.append(Group(tuple(members.tolist()), group.budget).scaled(share))
+                    self.groups.append(MarketGroup(tuple(members.tolist()), group.budget).scaled(share))
         self.solver = Solver(rows.cells.deciding, self.groups, method, seed, progress, _FOLD_SAMPLE_ROWS)
         self._space = rows.cells.space
 
-    def rules(self, sizes: Sequence[int]) -> list[list[Rule]]:
+    def rules(self, sizes: Sequence[int]) -> list[list[AssignmentRule]]:
         """By cell and then size."""
         tracked = self.solver.progress.track(sizes, "Folds' menus")
         return list(
             map(list, zip(*(self.solver.search(Problem(OURS, size, self._space)) for size in tracked), strict=True))
         )
 
-    def profit(self, cell: int, rule: Rule) -> float:
+    def profit(self, cell: int, rule: AssignmentRule) -> float:
         """By the cell's curves."""
         sample = self.solver.samples[cell]
         return float(sample.weights @ self._space.profit(rule.offers(self._space, sample), sample.matrix.T))
 
-    def full_profit(self, group: Group) -> float:
+    def full_profit(self, group: MarketGroup) -> float:
         if group.limits:
             return price_every_offer(self._space, self.solver.samples_of(group), group.limits).value
         everyone = pooled(self.solver.samples_of(group), _FOLD_SAMPLE_ROWS)
@@ -107,7 +111,7 @@ class Folds:
             policies |= dict(zip(group.markets, found, strict=True))
         return [policies[cell] for cell in range(len(policies))]
 
-    def _under_budget(self, group: Group, sums: Array) -> list[FoldPolicies]:
+    def _under_budget(self, group: MarketGroup, sums: Array) -> list[FoldPolicies]:
         space = self._space
         blankets, full = allocate(space, sums, group.budget), self.solver.full_allocation(group)
         if np.isnan(blankets.share):  # even the cheapest is beyond the budget, so it goes to a random part
@@ -118,7 +122,7 @@ class Folds:
         pairs = zip(blankets.dearer, blankets.cheaper, strict=True)
         return [FoldPolicies(space, [(share, dearer), (1 - share, cheaper)], ideals) for dearer, cheaper in pairs]
 
-    def _under_limits(self, group: Group, limits: Limits, sums: Array) -> list[FoldPolicies]:
+    def _under_limits(self, group: MarketGroup, limits: Limits, sums: Array) -> list[FoldPolicies]:
         space, by_market = self._space, list(sums[:, None])
         mixes = mix(space, by_market, limits) or mix(replace(space, allow_no_offer=True), by_market, limits)
         assert mixes

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from coarse_spark.config.schema import Auto
-from coarse_spark.core import Array, Group, is_vacant
+from coarse_spark.core import Array, MarketGroup, is_vacant
 from coarse_spark.solve.lloyd_passes import Solution
 from coarse_spark.solve.solver import OURS, Problem, Solutions, Solver
 
@@ -15,7 +15,7 @@ DEFAULT_TARGET_SHARE = 0.99  # of full personalisation; the last percent takes v
 Challenger = tuple[int, Mapping[int, tuple[float, Array]]]
 
 
-def total_profit(by_market: Mapping[int, Solution], group: Group) -> float:
+def total_profit(by_market: Mapping[int, Solution], group: MarketGroup) -> float:
     return sum(by_market[market].profit if market in by_market else -np.inf for market in group.markets)
 
 
@@ -45,7 +45,7 @@ def improve(solver: Solver, solutions: Solutions, others: Sequence[Challenger] =
             _keep_better(solutions[larger], solutions[smaller], solver.groups)
 
 
-def _keep_better(kept: dict[int, Solution], other: Mapping[int, Solution], groups: Sequence[Group]) -> None:
+def _keep_better(kept: dict[int, Solution], other: Mapping[int, Solution], groups: Sequence[MarketGroup]) -> None:
     for group in groups:
         if total_profit(other, group) > total_profit(kept, group):
             kept.update({market: other[market] for market in group.markets})

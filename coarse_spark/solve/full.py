@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coarse_spark.core import BUDGET, OFFERED, Array, Batch, Group, OfferSpace, Rule
+from coarse_spark.core import BUDGET, OFFERED, Array, AssignmentRule, Batch, MarketGroup, OfferSpace
 from coarse_spark.core.offers import Resource
-from coarse_spark.core.shadow_price import PROHIBITIVE_PRICE
-from coarse_spark.solve.limit_search import full_rules
+from coarse_spark.core.prices.shadow_price import PROHIBITIVE_PRICE
+from coarse_spark.solve.limits.search import full_rules
 from coarse_spark.solve.solver import Solver
 from coarse_spark.spark.customers import Job
 
@@ -48,7 +48,7 @@ class FullPersonalisation:
             outcomes |= self._under_budget(group)
         return outcomes
 
-    def _under_budget(self, group: Group) -> dict[int, Full]:
+    def _under_budget(self, group: MarketGroup) -> dict[int, Full]:
         """The total is the lowest bound that any of the prices gives, which no menu can beat.
 
         A mix of the two prices on either side of the budget shows how that falls to the markets, and what it costs.
@@ -81,7 +81,7 @@ class _UnderLimits:
     """The total is the bound that the sample's prices give on all customers. A menu of very many offers, which comes
     close to it, shows how it falls to the markets and what it costs."""
 
-    def __init__(self, solver: Solver, group: Group) -> None:
+    def __init__(self, solver: Solver, group: MarketGroup) -> None:
         assert group.limits
         space = solver.customers.space.for_full_personalisation()
         self._markets = group.markets
@@ -102,7 +102,7 @@ class _UnderLimits:
         }
 
 
-def _at_prices(space: OfferSpace, rule: Rule, batch: Batch) -> Array:
+def _at_prices(space: OfferSpace, rule: AssignmentRule, batch: Batch) -> Array:
     """The ideal offers' net profit; the rule's profit and cost; and the customers."""
     sums, net = rule.sums(space, batch), space.at(rule.prices).ideal(batch.matrix.T)[1]
     return np.array(

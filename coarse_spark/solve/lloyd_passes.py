@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from coarse_spark.core import NO_OFFER, OFFERED, Array, Batch, OfferSpace, Rule, Sample, lloyd
+from coarse_spark.core import NO_OFFER, OFFERED, Array, AssignmentRule, Batch, OfferSpace, Sample
+from coarse_spark.core.menus import lloyd
 from coarse_spark.core.offers import menu_order
 from coarse_spark.core.sums import segment_sums
 from coarse_spark.spark.customers import Customers, Job
@@ -20,7 +21,7 @@ _SAMPLE_ITERATIONS = 60  # between two passes
 class Solution:
     """One market's rule, with its segments' (L + 1, W) sums over all customers."""
 
-    rule: Rule
+    rule: AssignmentRule
     sums: Array
     profit: float
     history: list[float] = field(default_factory=list)
@@ -65,9 +66,9 @@ class LloydRun:
         readable = self.readable and (self.readable[0], self.readable[1].value)
         return replace(self.best, history=self.history, rivals=self.rivals, readable=readable)
 
-    def sampled_rule(self) -> Rule:
+    def sampled_rule(self) -> AssignmentRule:
         """The best of the starts on the sample."""
-        return Rule(self.menus[self.sample.values(self.space, self.menus).argmax()])
+        return AssignmentRule(self.menus[self.sample.values(self.space, self.menus).argmax()])
 
     def submit(self, customers: Customers) -> Job:
         scoring = self.space.scoring(self.menus)
@@ -76,7 +77,7 @@ class LloydRun:
     def submit_readable(self, customers: Customers) -> None:
         """A later pass is often the last. Summing its menu as it would be delivered then spares another."""
         if self._is_delivered and self.history and not self.sample.is_whole:
-            rule = Rule(self.space.readable(self.menus[0]))
+            rule = AssignmentRule(self.space.readable(self.menus[0]))
             job = customers.add(self.market, partial(rule.sums, self.space), len(rule.menu) + 1, customers.width)
             self.readable = rule.menu, job
 
@@ -108,7 +109,7 @@ class LloydRun:
                 proposals, gains = lloyd.barycenter_update(self.space, self.menus, sums)
                 promised = values + gains
         if not self.history or values.max() > self.best.profit:
-            self.best = Solution(Rule(self.menus[values.argmax()]), sums[values.argmax()], values.max())
+            self.best = Solution(AssignmentRule(self.menus[values.argmax()]), sums[values.argmax()], values.max())
         # The first pass's update is always worth taking: it is what brings in the customers outside the sample.
         tolerance = tolerance if self.history or self.sample.is_whole else 1e-14
         self.history.append(self.best.profit)
@@ -154,7 +155,7 @@ class PaperRun(LloydRun):
         self.history.append(max([values.max(), *(solution.profit for solution in self._finished)]))
         for index in np.flatnonzero(~moving):
             self._finished.append(
-                Solution(Rule(menus[index]), sums[index, :, : space.layout.ideal_levels.start], values[index])
+                Solution(AssignmentRule(menus[index]), sums[index, :, : space.layout.ideal_levels.start], values[index])
             )
             self.best = max(self._finished, key=lambda solution: solution.profit)
         self.menus = menus[moving]

@@ -6,18 +6,18 @@ from itertools import groupby
 
 import numpy as np
 
-from coarse_spark.core import BUDGET, Array, Group, OfferSpace, Rule, Sample
-from coarse_spark.core.budget_search import search_under_budget
-from coarse_spark.core.lloyd import paper_starts
+from coarse_spark.core import BUDGET, Array, AssignmentRule, MarketGroup, OfferSpace, Sample
+from coarse_spark.core.menus.lloyd import paper_starts
+from coarse_spark.core.menus.search import Effort, search_markets
 from coarse_spark.core.offers import padded
+from coarse_spark.core.prices.budget_search import search_under_budget
+from coarse_spark.core.prices.shadow_price import HIGHEST_SEARCH_PRICE, Allocation, allocate
 from coarse_spark.core.sample import pooled
-from coarse_spark.core.search import Effort, search_markets
-from coarse_spark.core.shadow_price import HIGHEST_SEARCH_PRICE, Allocation, allocate
 from coarse_spark.solve.budget_passes import PriceSearch, find_prices
-from coarse_spark.solve.limit_passes import LimitedMenus, keep_limits
-from coarse_spark.solve.limit_search import limited_menus, search_under_limits
+from coarse_spark.solve.limits.menu_search import MenuSearch
+from coarse_spark.solve.limits.passes import LimitedMenus, keep_limits
+from coarse_spark.solve.limits.search import limited_menus, search_under_limits
 from coarse_spark.solve.lloyd_passes import LloydRun, PaperRun, Solution, converge
-from coarse_spark.solve.menu_search import MenuSearch
 from coarse_spark.spark.customers import Customers
 from coarse_spark.spark.progress import Progress
 
@@ -49,8 +49,8 @@ class _Task:
     """One problem for one group, on its way through the solver."""
 
     problem: Problem
-    group: Group
-    rules: list[Rule] = field(default_factory=list)  # under a budget, the samples' best
+    group: MarketGroup
+    rules: list[AssignmentRule] = field(default_factory=list)  # under a budget, the samples' best
     runs: list[LloydRun] = field(default_factory=list)
     searches: list[PriceSearch] = field(default_factory=list)
     menus: MenuSearch | None = None  # under limits
@@ -76,7 +76,7 @@ class Solver:
     def __init__(
         self,
         customers: Customers,
-        groups: Sequence[Group],
+        groups: Sequence[MarketGroup],
         method: str,
         seed: int,
         progress: Progress,
@@ -116,20 +116,20 @@ class Solver:
                 solutions[task.problem][market] = solution.without_empty_segments(task.problem.space)
         return solutions
 
-    def search(self, problem: Problem) -> list[Rule]:
+    def search(self, problem: Problem) -> list[AssignmentRule]:
         """Each market's best rule as far as the samples show, with no pass."""
         tasks = [_Task(problem, group) for group in self.groups]
-        rules: dict[int, Rule] = {}
+        rules: dict[int, AssignmentRule] = {}
         self._search(tasks, {}, is_rough=True)
         for task in tasks:
             task.rules = task.menus.rules(self.samples_of(task.group)) if task.menus else task.rules
             rules |= dict(zip(task.group.markets, task.rules or [run.sampled_rule() for run in task.runs], strict=True))
         return [rules[market] for market in range(len(self.samples))]
 
-    def samples_of(self, group: Group) -> list[Sample]:
+    def samples_of(self, group: MarketGroup) -> list[Sample]:
         return [self.samples[market] for market in group.markets]
 
-    def full_allocation(self, group: Group) -> Allocation:
+    def full_allocation(self, group: MarketGroup) -> Allocation:
         """Full personalisation of a sample of the group, within its budget."""
         everyone = pooled(self.samples_of(group), _POOLED_ROWS)
         return allocate(self.customers.space.for_full_personalisation(), everyone, group.budget)

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from coarse_spark.core import BUDGET, OFFERED, Array, Group, OfferSpace, Rule, Sample
+from coarse_spark.core import BUDGET, OFFERED, Array, AssignmentRule, MarketGroup, OfferSpace, Sample
 from coarse_spark.core.offers import LEAST_GAIN
-from coarse_spark.core.shadow_price import SpendCurve
+from coarse_spark.core.prices.shadow_price import SpendCurve
 from coarse_spark.solve.budget_passes import PriceSearch, find_prices
 from coarse_spark.solve.lloyd_passes import Solution
 from coarse_spark.solve.solver import Solver
@@ -22,10 +22,10 @@ def tidy(solver: Solver, solutions: Sequence[Solution]) -> tuple[list[Solution],
     customers, space, tidied = solver.customers, solver.customers.space, list(solutions)
     menus = [_worthwhile(space, found, sample) for found, sample in zip(solutions, solver.samples, strict=True)]
     searches: list[PriceSearch] = []
-    waiting: list[tuple[Group, Callable[[], list[Solution] | None]]] = []
+    waiting: list[tuple[MarketGroup, Callable[[], list[Solution] | None]]] = []
     for group in (group for group in solver.groups if not group.limits):  # the search under limits has tidied its own
         samples, before = [solver.samples[m] for m in group.markets], [solutions[m] for m in group.markets]
-        rules = [Rule(space.readable(menus[market])) for market in group.markets]
+        rules = [AssignmentRule(space.readable(menus[market])) for market in group.markets]
         if all(np.array_equal(a.menu, b.rule.menu, equal_nan=True) for a, b in zip(rules, before, strict=True)):
             continue
         if group.budget is None:
@@ -48,7 +48,7 @@ def tidy(solver: Solver, solutions: Sequence[Solution]) -> tuple[list[Solution],
     return tidied, {market: count for market, count in dropped.items() if count}
 
 
-def _summed(solver: Solver, market: int, rule: Rule, untidied: Solution) -> Callable[[], list[Solution]]:
+def _summed(solver: Solver, market: int, rule: AssignmentRule, untidied: Solution) -> Callable[[], list[Solution]]:
     """The rule's solution, once the next pass has run. None is needed if an earlier pass has summed it."""
     customers = solver.customers
     space = customers.space

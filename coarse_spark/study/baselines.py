@@ -9,12 +9,12 @@ import pandas as pd
 
 from coarse_spark.config.schema import Study
 from coarse_spark.config.sizes import MAX_LEVELS
-from coarse_spark.core import Array, Batch, Group, Limits, OfferSpace, OfferType
+from coarse_spark.core import Array, Batch, Limits, MarketGroup, OfferSpace, OfferType
 from coarse_spark.core.offers import multiples
-from coarse_spark.core.shadow_price import Allocation, allocate
+from coarse_spark.core.prices.shadow_price import Allocation, allocate
 from coarse_spark.data.features import Features
 from coarse_spark.solve.frontier import Challenger
-from coarse_spark.solve.mixing import Mix, mix
+from coarse_spark.solve.limits.mixing import Mix, mix
 from coarse_spark.solve.solver import Problem, Solver
 from coarse_spark.spark.customers import Customers, Job
 from coarse_spark.spark.sampling import draw_evenly
@@ -82,7 +82,7 @@ class Grouping:
             jobs.append(customers.add(market, summand, *shape, needs=needs))
         return jobs
 
-    def outcomes(self, groups: Sequence[Group], sums: Sequence[Array]) -> dict[int, tuple[Array, Array, Array]]:
+    def outcomes(self, groups: Sequence[MarketGroup], sums: Sequence[Array]) -> dict[int, tuple[Array, Array, Array]]:
         """Each market's profit, cost and offers, from its groups' sums. Markets beyond their budget get NaN."""
         outcomes = {}
         for group in groups:

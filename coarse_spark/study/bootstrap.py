@@ -6,7 +6,8 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from coarse_spark.core import NO_OFFER, Array, OfferSpace, Sample, hashing, lloyd
+from coarse_spark.core import NO_OFFER, Array, OfferSpace, Sample, hashing
+from coarse_spark.core.menus import lloyd
 from coarse_spark.core.offers import menu_order, padded
 from coarse_spark.core.sums import nearby_sums
 from coarse_spark.solve.lloyd_passes import Solution

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coarse_spark.core import Array, Batch, OfferSpace, hashing
-from coarse_spark.core.lloyd import with_ideal_levels
+from coarse_spark.core.menus.lloyd import with_ideal_levels
 from coarse_spark.core.offers import Prices
 from coarse_spark.core.sums import nearby_sums
 from coarse_spark.study.surplus import Valuation

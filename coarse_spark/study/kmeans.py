@@ -9,7 +9,7 @@ import pandas as pd
 from coarse_spark.core import Array, Batch, OfferSpace
 from coarse_spark.core.sums import sums_by_label
 from coarse_spark.data.features import Features
-from coarse_spark.estimate.terms import LINEAR_KINDS, Term, choose_terms, expand
+from coarse_spark.estimate.regression.terms import LINEAR_KINDS, Term, choose_terms, expand
 from coarse_spark.study.draws import Draws
 
 _LASSO_ROWS = 20_000  # enough to choose among covariates, in a second or so

@@ -9,7 +9,7 @@ import pandas as pd
 from pyspark.sql import functions as F
 
 from coarse_spark.config.columns import AS_YEAR
-from coarse_spark.core import Array, Batch, OfferSpace, Rule, Sample, hashing, is_vacant
+from coarse_spark.core import Array, AssignmentRule, Batch, OfferSpace, Sample, hashing, is_vacant
 from coarse_spark.core.curves import Curve, dot, r_squared
 from coarse_spark.core.matrix import INTERNAL
 from coarse_spark.core.offers import significant
@@ -24,7 +24,7 @@ _PLOTTED_MARKETS, _PLOTTED_ROWS, _EFFECT_ROWS = 12, 5_000, 2_000
 
 
 def profile_tables(
-    customers: Customers, rules: Sequence[Rule], covariates: Features, market_column: str | None
+    customers: Customers, rules: Sequence[AssignmentRule], covariates: Features, market_column: str | None
 ) -> dict[str, pd.DataFrame]:
     """The `profiles` and `bounds` tables, and `curve_fit` where effects per arm were supplied. One pass."""
     space, traits = customers.space, _traits(customers, covariates, market_column)
@@ -105,7 +105,9 @@ def _distinctions(moments: Array, labels: list[tuple[str, str | None]]) -> list[
     return rows
 
 
-def _trait_moments(space: OfferSpace, rule: Rule, traits: Sequence[tuple[str, int | None]], batch: Batch) -> Array:
+def _trait_moments(
+    space: OfferSpace, rule: AssignmentRule, traits: Sequence[tuple[str, int | None]], batch: Batch
+) -> Array:
     """(3, L + 1, traits): each trait's count, sum and sum of squares. A trait is a column, or a category in it."""
     columns = batch.columns
     values = np.array([columns[name] if code is None else columns[name] == code for name, code in traits], dtype=float)
@@ -142,7 +144,7 @@ def count_full_offers(customers: Customers) -> list[int]:
     return [counts[market.code] for market in customers.markets]
 
 
-def plot_samples(solver: Solver, rules: Sequence[Rule]) -> dict[str, pd.DataFrame]:
+def plot_samples(solver: Solver, rules: Sequence[AssignmentRule]) -> dict[str, pd.DataFrame]:
     space, markets = solver.customers.space, solver.customers.markets
     largest = sorted(range(len(markets)), key=lambda market: -markets[market].customers)[:_PLOTTED_MARKETS]
     # On a grid of levels the customers would hide one another.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from coarse_spark.config.schema import Study
-from coarse_spark.core import OFFERED, Array, Group
+from coarse_spark.core import OFFERED, Array, MarketGroup
 from coarse_spark.solve.full import Full
 from coarse_spark.solve.lloyd_passes import Solution
 from coarse_spark.solve.solver import OURS, Problem, Solutions, Solver
@@ -164,7 +164,7 @@ def budget_table(solver: Solver, solutions: Solutions, sizes: Sequence[int], fac
     space, wanted = solver.customers.space, sorted({*factors, 1.0})
     solved = solutions | solver.solve([Problem(OURS, size, space, f) for size in set(sizes) for f in wanted if f != 1])
 
-    def records(group: Group) -> Iterator[Record]:
+    def records(group: MarketGroup) -> Iterator[Record]:
         name = solver.customers.markets[group.markets[0]].name if len(group.markets) == 1 else None
         for factor in wanted:
             by_market = solved[Problem(OURS, sizes[group.markets[0]], space, factor)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coarse_spark.core import Array, Batch, OfferSpace, Rule
+from coarse_spark.core import Array, AssignmentRule, Batch, OfferSpace
 from coarse_spark.core.rule import options_of
 from coarse_spark.core.sums import sums_by_label
 
@@ -29,7 +29,7 @@ class Valuation:
         return np.array([self(offers, matrix.T), self.space.profit(offers, matrix.T)])
 
 
-def surplus_sums(valuation: Valuation, rule: Rule, batch: Batch) -> Array:
+def surplus_sums(valuation: Valuation, rule: AssignmentRule, batch: Batch) -> Array:
     """(L + 1, 5): customers, the changes in consumer and producer surplus, and who gains as consumer and in total."""
     space, matrix = valuation.space, batch.matrix
     segments = rule.segments(space, batch)

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from coarse_spark.core import BUDGET, Rule
-from coarse_spark.core.budget_search import search_under_budget
-from coarse_spark.core.search import Effort
-from coarse_spark.core.shadow_price import PROHIBITIVE_PRICE, SpendCurve, allocate
+from coarse_spark.core import BUDGET, AssignmentRule
+from coarse_spark.core.menus.search import Effort
+from coarse_spark.core.prices.budget_search import search_under_budget
+from coarse_spark.core.prices.shadow_price import PROHIBITIVE_PRICE, SpendCurve, allocate
 from tests.builders import free_space, listed_space, sample_of
 from tests.oracles import best_within_budget, offer_table, random_customers
 
@@ -47,7 +47,7 @@ def test_a_fixed_menu_matches_the_lp_to_one_customer(share):
     budget = share * spend_curve.spend
     price = spend_curve.clearing_price(budget)
 
-    profit, cost = outcome(space, [Rule(menu, {BUDGET: price})], [sample])
+    profit, cost = outcome(space, [AssignmentRule(menu, {BUDGET: price})], [sample])
 
     assert budget - costs.max() < cost <= budget
     # What is left would buy the LP's one part-served customer, at the shadow price.

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from coarse_spark.core import BUDGET, ConcaveCurve, OfferSpace, OfferType, Rule
-from coarse_spark.core.lloyd import barycenter_update
+from coarse_spark.core import BUDGET, AssignmentRule, ConcaveCurve, OfferSpace, OfferType
+from coarse_spark.core.menus.lloyd import barycenter_update
+from coarse_spark.core.menus.search import Effort, search
 from coarse_spark.core.offers import Resource
-from coarse_spark.core.search import Effort, search
 from tests.builders import free_space, sample_of
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=120)
@@ -76,7 +76,7 @@ def test_a_larger_menu_never_earns_less(customers, space):
 @given(populations(), spaces(), menus(), prices, st.randoms(use_true_random=False), st.integers(1, 4))
 def test_the_order_and_partitioning_of_rows_change_nothing(customers, space, menu, prices, random, parts):
     # Irrational levels, as different options that tie exactly are told apart by rounding.
-    whole, rule = sample_of(*customers), Rule(menu * np.pi / 3, prices)
+    whole, rule = sample_of(*customers), AssignmentRule(menu * np.pi / 3, prices)
     order = np.array(random.sample(range(len(whole)), len(whole)))
     places = [rows for rows in np.array_split(order, parts) if len(rows)]
     pieces = [replace(whole, matrix=whole.matrix[:, rows], fingerprints=whole.fingerprints[rows]) for rows in places]
@@ -95,5 +95,5 @@ def test_each_customer_takes_the_most_profit_less_prices_times_use(customers, me
         spend = cost[d] * menu[slot, d]
         charge = money * spend + contact + (place if d else coupon_money * spend)
         net.append(alpha[d] + beta[d] * np.log(1 + menu[slot, d]) - spend - charge)
-    segments = Rule(menu, prices).segments(free_space(TYPES), sample_of(*customers))
+    segments = AssignmentRule(menu, prices).segments(free_space(TYPES), sample_of(*customers))
     assert np.choose(segments, net) == pytest.approx(np.max(net, axis=0), abs=1e-4)

@@ -8,7 +8,7 @@ import pytest
 
 from coarse_spark.core import ConcaveCurve, FreeCurve, OfferSpace, OfferType, Restriction
 from coarse_spark.core.curves import dot
-from coarse_spark.core.rule import Rule
+from coarse_spark.core.rule import AssignmentRule
 from tests.builders import sample_of
 
 ARMS = np.array([2.0, 3.0, 5.0])
@@ -72,6 +72,6 @@ def test_no_menu_of_forced_offers_beats_full_personalisation(bundles):
     space = OfferSpace(types, allow_no_offer=False, bundles=bundles)
     offers = [[1, np.nan], [np.nan, 1], [1, 1]][: 3 if bundles else 2]
     menus = [np.array(menu) for size in (1, 2) for menu in itertools.combinations(offers, size)]
-    best = max(space.value(menu, Rule(menu).sums(space, sample)) for menu in menus)
+    best = max(space.value(menu, AssignmentRule(menu).sums(space, sample)) for menu in menus)
     assert space.for_full_personalisation().ideal(sample.matrix.T)[1].sum() == pytest.approx(best)
     assert best == pytest.approx(alpha[0].sum())

@@ -4,8 +4,14 @@ import numpy as np
 import pytest
 from scipy.optimize import differential_evolution
 
-from coarse_spark.core.lloyd import barycenter_update, line_search, lloyd_on_samples, paper_update, with_ideal_levels
-from coarse_spark.core.search import Effort, search
+from coarse_spark.core.menus.lloyd import (
+    barycenter_update,
+    line_search,
+    lloyd_on_samples,
+    paper_update,
+    with_ideal_levels,
+)
+from coarse_spark.core.menus.search import Effort, search
 from coarse_spark.core.sums import segment_sums
 from tests.builders import free_space, listed_space, sample_of
 from tests.oracles import best_within_budget, brute_force, offer_table, random_customers

@@ -1,8 +1,8 @@
 import pytest
 
 from coarse_spark import InputError
-from coarse_spark.data import files
 from coarse_spark.data.csv.encodings import decode_text
+from coarse_spark.data.storage import files
 
 
 @pytest.fixture(params=["path", "file URI", "mock URI"])

@@ -9,8 +9,8 @@ import pytest
 
 from coarse_spark import InputError
 from coarse_spark.config.schema import Input, Output
-from coarse_spark.data import files
-from coarse_spark.data.output import OutputFolder, latest_policy
+from coarse_spark.data.storage import files
+from coarse_spark.data.storage.output import OutputFolder, latest_policy
 
 
 def output_at(path, source="/elsewhere/data.csv"):
@@ -57,7 +57,9 @@ def test_an_output_without_a_policy_says_so(tmp_path):
 
 
 def test_finding_a_policy_needs_neither_spark_nor_pydantic():
-    script = "import sys, coarse_spark.data.output; sys.exit('pyspark' in sys.modules or 'pydantic' in sys.modules)"
+    script = (
+        "import sys, coarse_spark.data.storage.output; sys.exit('pyspark' in sys.modules or 'pydantic' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
 
 

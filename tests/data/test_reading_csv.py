@@ -7,7 +7,7 @@ import pytest
 from coarse_spark import InputError
 from coarse_spark.config.schema import Input
 from coarse_spark.data.csv import layout as csv_layout
-from coarse_spark.data.reading import read_input
+from coarse_spark.data.sources.reading import read_input
 from tests.builders import needs
 
 CLEAN = "id,city,spend\n1,Zürich,1234.5\n2,NA,\n3,Cœur €,-0.25\n"

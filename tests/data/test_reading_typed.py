@@ -7,7 +7,7 @@ import pytest
 
 from coarse_spark import InputError
 from coarse_spark.config.schema import Input
-from coarse_spark.data.reading import read_input
+from coarse_spark.data.sources.reading import read_input
 from tests.builders import needs
 
 

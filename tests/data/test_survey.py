@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 from pyspark.sql import functions as F
 
-from coarse_spark.data import survey
+from coarse_spark.data.experiments import survey
 
 
 @pytest.mark.parametrize(("copies", "are_distinct"), [(0, True), (200, False)])

@@ -3,9 +3,9 @@ import pytest
 
 from coarse_spark import InputError
 from coarse_spark.config.schema import Input, Output
-from coarse_spark.data import files
-from coarse_spark.data.output import OutputFolder
-from coarse_spark.data.writing import replace_assignments, write_frame, write_table
+from coarse_spark.data.storage import files
+from coarse_spark.data.storage.output import OutputFolder
+from coarse_spark.data.storage.writing import replace_assignments, write_frame, write_table
 
 SOURCE = Input(path="/elsewhere/data.csv")
 

@@ -12,10 +12,10 @@ from pydantic import TypeAdapter
 from benchmarks import local
 from coarse_spark.core import FreeCurve
 from coarse_spark.core.curves import ConcaveCurve, dot, profit_at
-from coarse_spark.estimate.families import Family
+from coarse_spark.estimate.candidates.families import Family
 from coarse_spark.estimate.model import FirstStep
-from coarse_spark.estimate.ridge import FLAT, Prior
-from coarse_spark.estimate.trees import Trees
+from coarse_spark.estimate.regression.ridge import FLAT, Prior
+from coarse_spark.estimate.regression.trees import Trees
 
 
 @pytest.mark.parametrize("settings", [{}, {"objective": "multiclass", "num_class": 3}])
@@ -121,7 +121,7 @@ def test_one_huge_order_is_named_and_does_not_decide_the_policy():
 
 
 def test_the_ridge_root_gives_the_inverse_and_survives_rounding():
-    from coarse_spark.estimate.ridge import _inverse_root
+    from coarse_spark.estimate.regression.ridge import _inverse_root
 
     rows = np.random.default_rng(0).normal(size=(30, 8))
     precision = rows.T @ rows + np.eye(8)
@@ -132,8 +132,8 @@ def test_the_ridge_root_gives_the_inverse_and_survives_rounding():
 
 
 def test_terms_share_work_only_where_their_knots_agree():
-    from coarse_spark.estimate.predictors import Predictor, Product
-    from coarse_spark.estimate.terms import Term
+    from coarse_spark.estimate.regression.predictors import Predictor, Product
+    from coarse_spark.estimate.regression.terms import Term
 
     x = np.linspace(-1, 5, 50, dtype=np.float32)
     narrow, wide = [0.0, 1, 2], [0.0, 1, 4]

@@ -15,12 +15,12 @@ from coarse_spark.core.curves import ConcaveCurve
 from coarse_spark.core.design import Arm, Design
 from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpecs
-from coarse_spark.estimate.effects import Effect, grow_forest, learn_effect
-from coarse_spark.estimate.groups import fit_group_means
-from coarse_spark.estimate.predictors import Product
+from coarse_spark.estimate.candidates.effects import Effect, grow_forest, learn_effect
+from coarse_spark.estimate.regression.groups import fit_group_means
+from coarse_spark.estimate.regression.predictors import Product
+from coarse_spark.estimate.regression.trees import Trees
 from coarse_spark.estimate.rows import Rows, Setup
 from coarse_spark.estimate.shard import fit_shard
-from coarse_spark.estimate.trees import Trees
 
 
 def learn(simulation, fit_effect=learn_effect, regressor=None, estimate_propensity=True):

@@ -129,7 +129,7 @@ def test_confounding_that_the_models_miss_is_named_and_allowed_for():
     case.table["district"] = case.table["district"].astype(str).str.lstrip("d").astype(int)
     case.table["dose"] = case.table["dose"].astype(float)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("coarse_spark.estimate.groups._FEWEST_VALUES", np.inf)
+        patch.setattr("coarse_spark.estimate.regression.groups._FEWEST_VALUES", np.inf)
         assigned, record, said = fitted(case)
     assert "'district' still predicts both the arm and the outcome" in said
     assert record["profit"] > 10_000 and covers(case, assigned, record)

@@ -4,7 +4,7 @@ import pytest
 
 import coarse_spark
 from benchmarks.bootstrap import spread_ratios
-from coarse_spark.core.search import Effort, search
+from coarse_spark.core.menus.search import Effort, search
 from tests.builders import frame_of, free_space, job_config, offers, population, profit_of, sample_of, table
 from tests.oracles import brute_force, offer_table, random_customers
 

@@ -18,9 +18,9 @@ from dataclasses import dataclass
 from itertools import islice
 
 from coarse_spark.config.schema import Input
-from coarse_spark.data import files
 from coarse_spark.data.columns import folded
 from coarse_spark.data.csv import encodings
+from coarse_spark.data.storage import files
 from coarse_spark.errors import InputError, listing
 
 HEAD_BYTES = 120_000  # under the csv module's limit on one cell

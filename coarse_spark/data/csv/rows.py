@@ -10,11 +10,11 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType, StructField, StructType
 
-from coarse_spark.data import files
 from coarse_spark.data.csv import cells, encodings
 from coarse_spark.data.csv.cells import Tally
 from coarse_spark.data.csv.layout import ENCODING_FIX, Layout
-from coarse_spark.data.dataset import Dataset
+from coarse_spark.data.sources.dataset import Dataset
+from coarse_spark.data.storage import files
 from coarse_spark.errors import InputError, listing
 from coarse_spark.spark.frames import with_computed
 

@@ -1,0 +1,1 @@
+"""Finding the best menu for a sample of customers, at given prices."""

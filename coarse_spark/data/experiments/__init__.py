@@ -1,0 +1,1 @@
+"""An experiment's arms, outcomes and folds, from its columns."""

@@ -1,0 +1,1 @@
+"""Reading an input file, folder or table into a DataFrame."""

@@ -1,0 +1,71 @@
+"""Which files an input path stands for, and their format."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal
+from urllib.parse import unquote
+
+from pyspark.sql import DataFrameReader, SparkSession
+
+from coarse_spark.data.storage import files
+from coarse_spark.errors import InputError, suggestion
+
+# Spark's rule for names that are not data: .crc, _SUCCESS and uploads under way, but not the partition _a=1.
+_HIDDEN = re.compile(r"(^|/)(\.|_[^/=]*(/|$))|\._COPYING_(/|$)")
+
+
+@dataclass(frozen=True)
+class Dataset:
+    path: str
+    members: list[str]  # the files that Spark will read, less the empty ones
+    partitions: list[str]  # columns held in folder names, as in city=Paris/
+
+    def __post_init__(self) -> None:
+        # Hadoop takes a name with a colon for a URI: a file's always, and a folder's in a path that it must glob.
+        is_escaped = files.spark_read_path(self.path) != files.spark_path(self.path)
+        for member in self.members:
+            names = files.spark_path(member).split("/")[3 if is_escaped else -1 :]
+            if any(":" in name[:-1] for name in names):
+                raise InputError(f"Spark cannot read {member}, because of the colon in its path. Rename it.")
+
+    @classmethod
+    def at(cls, path: str) -> "Dataset":
+        if not files.exists(path):
+            folder = files.parent(path)
+            hint = suggestion(files.base_name(path), files.list_names(folder)) if files.is_folder(folder) else ""
+            raise InputError(f"input: there is no file or folder {path}.{hint}")
+        if files.is_folder(path):
+            return cls._of_folder(path)
+        if _HIDDEN.search(files.base_name(path)):
+            raise InputError(f"Spark passes over files whose names begin with _ or a dot. Rename {path}.")
+        if not files.read_bytes(path, 1):
+            raise InputError(f"{path} is empty. Export it again.")
+        return cls(path, [path], [])
+
+    @classmethod
+    def _of_folder(cls, path: str) -> "Dataset":
+        if files.exists(files.join(path, "_delta_log")):
+            raise InputError(f"{path} is a Delta table, whose files include deleted rows. Use input: {{table: name}}.")
+        found = [name.split("/") for name, size in files.list_files(path).items() if size and not _HIDDEN.search(name)]
+        if not found:
+            raise InputError(f"The folder {path} holds no data files. Point input at Parquet or CSV files.")
+        partitions = _partition_keys(found[0])
+        for parts in found:
+            if _partition_keys(parts) != partitions or (partitions and len(parts) != len(partitions) + 1):
+                raise InputError(
+                    f"The files in {path} are not partitioned alike ({'/'.join(found[0])}, {'/'.join(parts)}). "
+                    "Keep each under the same name=value folders, and move other files away."
+                )
+        return cls(path, [files.join(path, *parts) for parts in found], partitions)
+
+    def format(self) -> Literal["parquet", "csv"]:
+        is_parquet = any(member.lower().endswith((".parquet", ".pq")) for member in self.members)
+        return "parquet" if is_parquet or files.read_bytes(self.members[0], 4) == b"PAR1" else "csv"
+
+    def reader(self, spark: SparkSession) -> DataFrameReader:
+        # Left to itself, Spark passes over subfolders that are not partitions.
+        return spark.read.option("recursiveFileLookup", not self.partitions)
+
+
+def _partition_keys(parts: list[str]) -> list[str]:
+    return [unquote(folder.partition("=")[0]) for folder in parts[:-1] if "=" in folder]

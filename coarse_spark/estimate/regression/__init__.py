@@ -1,0 +1,1 @@
+"""The regressions that those models are built from."""

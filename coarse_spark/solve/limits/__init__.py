@@ -1,0 +1,1 @@
+"""Menus and prices under several limits at once."""
