@@ -5,8 +5,6 @@ pandas, and tests/evaluate/test_local.py holds the two to the same answers.
 It knows no tested bundles, and dates only as text.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -29,8 +27,8 @@ from coarse_spark.evaluate.evidence import Evidence
 from coarse_spark.evaluate.examination import examine
 from coarse_spark.evaluate.rows import HeldOutRows, out_of_fold
 from coarse_spark.evaluate.scores import paid_errors
-from coarse_spark.pipeline import results
-from coarse_spark.pipeline.fit import solve
+from coarse_spark.pipeline.menus import choose_menus
+from coarse_spark.pipeline.results import results_of
 from coarse_spark.spark.batches import BATCH_ROWS
 from coarse_spark.spark.customers import Customers
 from coarse_spark.spark.progress import Progress
@@ -133,10 +131,9 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
         held_out, experiment, features, survey.sample, found.doubts + model_doubts(model), model.arms_depend_on_features
     )
     customers = LocalCustomers(rows, space, parameters, market)
-    fitted = replace(solve(customers, evidence, settings, None, features, Progress()), model=model, specs=specs)
-    by_market = results.results_of(fitted)
-    record = results.held_out_of(fitted, list(range(len(by_market)))).to_json()
-    return Policy(results.policy_content(fitted, by_market)), record, results.warnings_of(fitted, by_market)
+    menus = choose_menus(customers, settings, Progress(), evidence=evidence)
+    results = results_of(menus, settings, specs, model=model)
+    return Policy(results.policy), results.held_out.to_json(), results.warnings
 
 
 def column_specs(table: pd.DataFrame, names: list[str], market: str | None) -> ColumnSpecs:

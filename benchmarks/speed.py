@@ -11,9 +11,8 @@ from benchmarks import peers, populations
 from benchmarks.measuring import in_turns, show, timed
 from coarse_spark import CoarsePersonalizer
 from coarse_spark.config.settings import Config
-from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.pipeline.fit import fit
-from coarse_spark.pipeline.inputs import checked_input
+from coarse_spark.pipeline.preparing import prepare_frame
 from coarse_spark.spark.progress import Progress
 from coarse_spark.spark.session import get_session
 from coarse_spark.study.study import StudyRun
@@ -57,14 +56,5 @@ def _bootstrap(df: DataFrame) -> None:
         **SETTINGS, input="-", market="of_3", study={"draws": 100, "baselines": [], "rounding": [], "surplus": False}
     )
     study = settings.study
-    found = fit(
-        checked_input(df, settings, "promotions")[0].good,
-        None,
-        None,
-        settings,
-        ColumnSpecs(),
-        study,
-        Progress(),
-        ExitStack(),
-    )
-    StudyRun(study, (1, 1), found.solver, found.solutions, found.full, found.grouped).tables()
+    frontier = fit(prepare_frame(df, settings), settings, Progress(), ExitStack(), study=study).menus.frontier
+    StudyRun(study, (1, 1), frontier.solver, frontier.solutions, frontier.full, frontier.baselines).tables()

@@ -7,14 +7,14 @@ from coarse_spark.errors import InputError
 from coarse_spark.version import __version__
 
 if TYPE_CHECKING:
+    from coarse_spark.fitted_policy import Policy
     from coarse_spark.personalizer import CoarsePersonalizer
     from coarse_spark.pipeline.run import run
-    from coarse_spark.policy import Policy
 
 __all__ = ["CoarsePersonalizer", "InputError", "Policy", "__version__", "run"]
 
 # Loaded on first use: executors import this package for its NumPy code and should not pay for the rest.
-_MODULES = {"CoarsePersonalizer": "personalizer", "Policy": "policy", "run": "pipeline.run"}
+_MODULES = {"CoarsePersonalizer": "personalizer", "Policy": "fitted_policy", "run": "pipeline.run"}
 
 
 def __getattr__(name: str) -> Any:

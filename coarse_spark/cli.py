@@ -1,17 +1,14 @@
 """The command line. Commands import what they need, so that `--help` and a config's mistakes answer at once."""
 
-import atexit
-import gc
 import json
 import os
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
 from rich.console import Console
 
+from coarse_spark import process
 from coarse_spark.errors import InputError
 from coarse_spark.version import __version__
 
@@ -19,8 +16,6 @@ if TYPE_CHECKING:
     from coarse_spark.config.settings import Config
     from coarse_spark.summary import Part
 
-_NEW_OBJECTS = 50_000  # between collections of garbage; Python's 700 slows imports
-_TURN_SECONDS = 0.0005  # that a thread may hold the interpreter; each call to Java waits for one
 _as_json = click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON, and nothing else.")
 _policy = click.option("--policy", required=True, metavar="PATH", help="A policy.json, or the output folder of a run.")
 _allow_pickle = click.option(
@@ -65,7 +60,7 @@ def check(config: str, overrides: Sequence[str], as_json: bool) -> None:
     from coarse_spark.pipeline.run import check_job
     from coarse_spark.report.terminal import print_check
 
-    _show(check_job(loaded, session_for(loaded, ends_process=True)), as_json, print_check)
+    _show(lambda: check_job(loaded, session_for(loaded, owns_process=True)), as_json, print_check)
 
 
 @cli.command()
@@ -96,13 +91,20 @@ def assign(
     from coarse_spark.data.storage import files
     from coarse_spark.pipeline.assign import assign_job
     from coarse_spark.pipeline.config_file import load_input
-    from coarse_spark.policy import Policy
+    from coarse_spark.policy.loading import load_policy
     from coarse_spark.report.terminal import print_assigned
     from coarse_spark.spark.session import get_session
 
-    source, opened = load_input(input_path, input_table, overrides), Policy.load(policy, allow_pickle)
-    path = output and files.resolve(os.getcwd(), output)
-    _show(assign_job(get_session(), opened, source, path, output_table, keep_limits), as_json, print_assigned)
+    source = load_input(input_path, input_table, overrides)
+    opened = load_policy(policy, allow_pickle)
+    path = files.resolve(os.getcwd(), output) if output else None
+
+    def job() -> "Part":
+        with process.without_jvm_notices():
+            spark = get_session()
+        return assign_job(spark, opened, source, path, output_table, keep_limits)
+
+    _show(job, as_json, print_assigned)
 
 
 @cli.command()
@@ -114,12 +116,17 @@ def evaluate(config: str, overrides: Sequence[str], as_json: bool, policy: str, 
     loaded = _load(config, overrides)
     from coarse_spark.pipeline.environment import session_for
     from coarse_spark.pipeline.evaluate import evaluate_job
-    from coarse_spark.policy import Policy
+    from coarse_spark.policy.loading import load_policy
     from coarse_spark.report.terminal import print_evaluated
     from coarse_spark.spark.progress import Progress
 
-    content, spark = Policy.load(policy, allow_pickle)._content, session_for(loaded, ends_process=True)
-    _show(evaluate_job(content, policy, loaded, spark, Progress.on_standard_error()), as_json, print_evaluated)
+    opened = load_policy(policy, allow_pickle)
+
+    def job() -> "Part":
+        spark = session_for(loaded, owns_process=True)
+        return evaluate_job(opened, policy, loaded, spark, Progress.on_standard_error())
+
+    _show(job, as_json, print_evaluated)
 
 
 @cli.command()
@@ -137,7 +144,7 @@ def demo(folder: str, customers: int, overrides: Sequence[str], as_json: bool) -
 def main(argv: Sequence[str] | None = None) -> None:
     """Returns on success rather than exit, as a Databricks wheel task takes any SystemExit for a failure."""
     try:
-        with _quick_imports():
+        with process.quick_imports():
             cli.main(argv, prog_name="coarse-spark", standalone_mode=False)
     except click.ClickException as error:
         error.show()
@@ -148,20 +155,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     except click.Abort:
         click.echo("Interrupted.", err=True)
         raise SystemExit(130) from None
-
-
-@contextmanager
-def _quick_imports() -> Iterator[None]:
-    """Python's settings for a process that imports large libraries in the background while it talks to Java."""
-    thresholds, interval = gc.get_threshold(), sys.getswitchinterval()
-    gc.set_threshold(_NEW_OBJECTS, *thresholds[1:])
-    sys.setswitchinterval(_TURN_SECONDS)
-    atexit.register(gc.freeze)  # spares the exit a last collection
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
-        sys.setswitchinterval(interval)
 
 
 def _load(path: str, overrides: Sequence[str]) -> "Config":
@@ -180,10 +173,14 @@ def _run(config: "Config", as_json: bool, curves_only: bool = False) -> None:
     from coarse_spark.report.terminal import print_summary
     from coarse_spark.spark.progress import Progress
 
-    _show(run_job(config, None, Progress.on_standard_error(), curves_only, ends_process=True), as_json, print_summary)
+    progress = Progress.on_standard_error()
+    _show(lambda: run_job(config, None, progress, curves_only, owns_process=True), as_json, print_summary)
 
 
-def _show(summary: "Part", as_json: bool, printer: Callable[[Any, Console], None]) -> None:
+def _show(job: Callable[[], "Part"], as_json: bool, printer: Callable[[Any, Console], None]) -> None:
+    """Run a job, and print its summary."""
+    with process.stdout_reserved():
+        summary = job()
     if as_json:
         print(json.dumps(summary.to_json(), indent=2))
     else:

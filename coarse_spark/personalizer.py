@@ -10,13 +10,9 @@ from pyspark.sql import DataFrame
 from coarse_spark.arguments import require_spark_frame
 from coarse_spark.config.loading import validated
 from coarse_spark.config.settings import Settings
-from coarse_spark.config.unused import unused_key_warnings
-from coarse_spark.pipeline import inputs, results
-from coarse_spark.pipeline.experiment import Experiment
+from coarse_spark.fitted_policy import Policy
 from coarse_spark.pipeline.fit import fit
-from coarse_spark.pipeline.rules import rule_inputs
-from coarse_spark.policy import Policy
-from coarse_spark.spark.frames import cached
+from coarse_spark.pipeline.preparing import prepare_frame
 from coarse_spark.spark.progress import Progress
 
 
@@ -31,6 +27,7 @@ class CoarsePersonalizer:
         experiment: The columns of an experiment to estimate curves from. Without it, the rows hold their curves.
         allow_no_offer: Whether a customer may get nothing.
         budget: A cap on expected cost, or `{"per_market": ...}`.
+        auto: With `segments="auto"`, how to choose the number of offers.
         bundles: Whether an offer may combine several types.
         method: "paper" runs the paper's Algorithm 1 as printed.
         seed: Fixes samples and folds.
@@ -39,6 +36,9 @@ class CoarsePersonalizer:
         limits: Any of `max_offered`, `min_customers` and `min_return`, over all markets together.
         same_offer_within: The column whose rows with one value all get one offer, such as a household.
         rules: A `depth` and `features`, to make the policy a small tree on those columns.
+
+    Raises:
+        InputError: If an argument is unknown or wrong, or two do not go together.
     """
 
     def __init__(
@@ -66,24 +66,21 @@ class CoarsePersonalizer:
         self._settings = validated(Settings, given | misspelt, "CoarsePersonalizer's arguments")
 
     def fit(self, df: DataFrame) -> Policy:
-        """Solve for the customers of `df`, in its SparkSession. Doubts are raised as Python warnings."""
+        """Pick the offers for these customers. It writes and tracks nothing, and raises doubts as Python warnings.
+
+        Args:
+            df: The experiment, or customers with their curves. Its SparkSession is used as it is.
+
+        Returns:
+            The policy, whose `results` say what it earns.
+
+        Raises:
+            InputError: If a column is missing, a row cannot be used, or forced offers cannot keep the limits.
+        """
         require_spark_frame(df, "fit")
-        settings = self._settings
-        df, stored = inputs.with_needed_fields(df, settings.needs())
-        checked, columns = inputs.checked_input(df, settings, "the DataFrame")
-        specs, misread = inputs.column_specs(checked, settings, stored)
-        if columns or settings.same_offer_within:
-            inputs.check_offers(checked.good, settings, specs)
+        data = prepare_frame(df, self._settings)
         with ExitStack() as cleanup:
-            rows, model, evidence = checked.good, None, None
-            rules = rule_inputs(rows, settings, specs)
-            if columns:
-                experiment = Experiment(checked, columns, settings, specs)
-                curves = experiment.curves()
-                rows, model = cleanup.enter_context(cached(curves.rows)), curves.model
-                evidence = experiment.evidence(curves, cleanup, rules.carried(rows) if rules else {})
-            found = fit(rows, model, evidence, settings, specs, None, Progress(), cleanup, rules)
-            by_market = results.results_of(found)
-        for doubt in [*results.warnings_of(found, by_market), *misread, *unused_key_warnings(settings)]:
-            warnings.warn(doubt, stacklevel=2)
-        return Policy(results.policy_content(found, by_market))
+            results = fit(data, self._settings, Progress(), cleanup).results
+        for message in [*results.warnings, *data.warnings]:
+            warnings.warn(message, stacklevel=2)
+        return Policy(results.policy)

@@ -92,6 +92,7 @@ def test_curves_are_reused_only_while_the_rows_that_were_kept_are_the_same(spark
 
     from coarse_spark.data.storage.output import OutputFolder
     from coarse_spark.pipeline.config_file import load_config
+    from coarse_spark.pipeline.preparing import prepare_input
 
     def digest(*cells):
         data = pd.DataFrame({"id": [1, 2], "alpha_a": 0.0, "beta_a": cells})
@@ -99,9 +100,7 @@ def test_curves_are_reused_only_while_the_rows_that_were_kept_are_the_same(spark
             job_config(tmp_path, data, id="id", offers={"a": {"max": 5, "cost": 1}}, bad_rows="reject")
         )
         with ExitStack() as cleanup:
-            return pipeline._read(
-                spark, config, OutputFolder(config.output, config.input), cleanup, True
-            ).checked.digest
+            return prepare_input(spark, config, OutputFolder(config.output, config.input), cleanup, True).checked.digest
 
     assert digest(1.0, np.nan) == digest(1.0, np.inf) != digest(2.0, np.nan)
 

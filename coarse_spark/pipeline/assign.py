@@ -1,88 +1,125 @@
 """The `assign` job: a saved policy applied to new customers."""
 
+from collections import defaultdict
+
 import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 
 from coarse_spark.config.schema import Input
-from coarse_spark.core import included
+from coarse_spark.core import Cap, included
 from coarse_spark.core.limits import MIN_CUSTOMERS
 from coarse_spark.data.sources.reading import read_with_types
 from coarse_spark.data.storage import files, tables
 from coarse_spark.data.storage.formats import VERSIONS
 from coarse_spark.data.storage.writing import replace_assignments, write_table
 from coarse_spark.errors import InputError
-from coarse_spark.policy import Policy
+from coarse_spark.policy.applying import prepare
 from coarse_spark.policy.content import Content
-from coarse_spark.policy.on_spark import assignments, checked, segment_totals, totals
-from coarse_spark.policy.repricing import repriced, to_reprice
+from coarse_spark.policy.on_spark import assignments, segment_totals, totals
+from coarse_spark.policy.repricing import to_reprice
 from coarse_spark.summary import Assigned, MarketTotals
+
+_ROUNDING = 1e-9  # of a limit; a sum that meets it exactly may be out by this much
+
+_SegmentTotals = tuple[str | None, int, float, float, float]  # market, segment, customers, profit and cost
 
 
 def assign_job(
-    spark: SparkSession, policy: Policy, source: Input, path: str | None, table: str | None, keep_limits: bool = False
+    spark: SparkSession, policy: Content, source: Input, path: str | None, table: str | None, keep_limits: bool = False
 ) -> Assigned:
-    """Writes the assignments to `path` or `table`, and returns what they earn and cost."""
-    content = to_reprice(policy._content) if keep_limits else policy._content
+    """Give new customers their offers, and write them out.
+
+    Args:
+        spark: The session to read and write with.
+        policy: The saved policy.
+        source: The customers.
+        path: The Parquet folder to write, unless there is a `table`.
+        table: The catalog table to write.
+        keep_limits: Whether to find the prices again, so that the limits hold on these customers.
+
+    Returns:
+        What the assignments earn and cost, with a warning for each limit that they break.
+
+    Raises:
+        InputError: If the customers cannot be used, or the output would harm other data.
+    """
     if table and source.table and tables.full_name(spark, table) == tables.full_name(spark, source.table):
         raise InputError(f"The output table {table} is the input, and would be overwritten. Choose another name.")
-    df, stored = read_with_types(spark, source, content.possible_needs(), optional=True)
-    content = content.given(df.columns)
-    rows, warnings = checked(content, df, source.name)
-    limits = []
-    if keep_limits:
-        priced = repriced(content, rows)
-        content = priced.content
-        limits = priced.limits
-        warnings += priced.warnings
-    assigned = assignments(content, rows, stored)
-    if table:
-        write_table(assigned, table)
-        written = tables.read_table(spark, table)
-    else:
-        assert path
-        replace_assignments(assigned, path, source)
-        written = spark.read.parquet(files.spark_read_path(path))
-    results = [MarketTotals(**market) for market in totals(content, written)]
-    advice = "Run the job on them" if content.sql else "Pass --keep-limits"
-    warnings += [] if keep_limits else _overspending(results, advice) + _broken_limits(content, written, advice)
-    found = Assigned(
+    # Repricing may have to tell equal customers apart, and so read more columns.
+    reader = to_reprice(policy) if keep_limits else policy
+    df, stored = read_with_types(spark, source, reader.possible_needs(), optional=True)
+    applied = prepare(policy, df, source.name, keep_limits)
+    written = _write(assignments(applied.policy, applied.rows, stored), source, path, table)
+
+    results = [MarketTotals(**market) for market in totals(applied.policy, written)]
+    warnings = list(applied.warnings)
+    if not keep_limits:
+        advice = "Run the job on them" if policy.sql else "Pass --keep-limits"
+        warnings += _overspending(results, advice)
+        warnings += _broken_limits(applied.policy, written, advice)
+    summary = Assigned(
         format_version=VERSIONS["summary"], assignments=str(table or path), results=results, warnings=warnings
     )
-    if limits:
-        found.limits = limits
-    return found
+    if applied.limits:
+        summary.limits = applied.limits
+    return summary
+
+
+def _write(assigned: DataFrame, source: Input, path: str | None, table: str | None) -> DataFrame:
+    """Write the assignments, and read them back."""
+    spark = assigned.sparkSession
+    if table:
+        write_table(assigned, table)
+        return tables.read_table(spark, table)
+    assert path
+    replace_assignments(assigned, path, source)
+    return spark.read.parquet(files.spark_read_path(path))
 
 
 def _overspending(results: list[MarketTotals], advice: str) -> list[str]:
-    spends: dict[str, list[float]] = {}
+    budgets = {}
+    costs: dict[str, float] = defaultdict(float)
     for result in results:
-        if budget := result.budget:
-            where = "" if budget.shared or result.market is None else f" in market {result.market!r}"
-            spends.setdefault(where, [budget.amount, 0.0])[1] += result.cost
+        if result.budget:
+            is_for_all = result.budget.shared or result.market is None
+            where = "" if is_for_all else f" in market {result.market!r}"
+            budgets[where] = result.budget.amount
+            costs[where] += result.cost
     return [
-        f"Under this policy these customers cost {cost:,.2f}{where}, over the budget of {amount:,.2f} that "
+        f"Under this policy these customers cost {costs[where]:,.2f}{where}, over the budget of {budget:,.2f} that "
         f"it was fitted for. {advice} to keep within it."
-        for where, (amount, cost) in spends.items()
-        if cost > amount * (1 + 1e-9)
+        for where, budget in budgets.items()
+        if costs[where] > budget * (1 + _ROUNDING)
     ]
 
 
-def _broken_limits(content: Content, written: DataFrame, advice: str) -> list[str]:
-    """A type's budget counts only where it is offered alone, as the assignments do not split a bundle's cost."""
-    if not (content.caps or content.floor):
+def _broken_limits(policy: Content, written: DataFrame, advice: str) -> list[str]:
+    if not (policy.caps or policy.floor):
         return []
-    segments, broken = segment_totals(content, written), []
-    for cap in content.caps:
-        resource, used = cap.resource, 0.0
-        for market, segment, customers, profit, cost in segments:
-            types = np.flatnonzero(included(content.assigner.rules[market].menu[segment - 1])).tolist()
-            if resource.offer_type in (None, *types) and (
-                resource.offer_type is None or not resource.cost or len(types) == 1
-            ):
-                used += resource.customers * customers + resource.cost * cost + resource.effect * (profit + cost)
-        if used > cap.amount + 1e-9 * (cap.amount or sum(segment[-1] for segment in segments)):
+    segments = segment_totals(policy, written)
+    total_cost = sum(cost for *_, cost in segments)
+    broken = []
+    for cap in policy.caps:
+        used = sum(_use(policy, cap, segment) for segment in segments)
+        if used > cap.amount + _ROUNDING * (cap.amount or total_cost):
             broken.append(cap.key)
-    broken += [MIN_CUSTOMERS] * any(segment[2] < (content.floor or 0) * (1 - 1e-9) for segment in segments)
-    return [f"Under this policy these customers break {' and '.join(broken)}. {advice} to keep within them."] * bool(
-        broken
-    )
+    fewest_allowed = (policy.floor or 0) * (1 - _ROUNDING)
+    if any(customers < fewest_allowed for _, _, customers, _, _ in segments):
+        broken.append(MIN_CUSTOMERS)
+    if not broken:
+        return []
+    return [f"Under this policy these customers break {' and '.join(broken)}. {advice} to keep within them."]
+
+
+def _use(policy: Content, cap: Cap, totals_of_segment: _SegmentTotals) -> float:
+    """How much of a cap one segment uses."""
+    market, segment, customers, profit, cost = totals_of_segment
+    resource = cap.resource
+    if resource.offer_type is not None:
+        offer = policy.assigner.rules[market].menu[segment - 1]
+        types = np.flatnonzero(included(offer)).tolist()
+        if resource.offer_type not in types:
+            return 0.0
+        if resource.cost and len(types) > 1:  # the assignments do not split a bundle's cost among its types
+            return 0.0
+    return resource.customers * customers + resource.cost * cost + resource.effect * (profit + cost)

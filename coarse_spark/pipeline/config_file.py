@@ -19,19 +19,28 @@ def load_config(
 ) -> Config:
     """The config in a file or a mapping, with `a.b=value` overrides applied and its paths made absolute.
 
-    Relative paths start from `base`; by default from the file's folder, or a mapping's working directory.
+    Args:
+        source: A YAML or JSON file, or its keys.
+        overrides: As `--set` takes them.
+        base: Where relative paths start; by default the file's folder, or for a mapping the working directory.
+
+    Raises:
+        InputError: If the file cannot be read, or a key is wrong.
     """
     if isinstance(source, Mapping):
-        name, base, values = "the config", base or os.getcwd(), source
+        name = "the config"
+        base = base or os.getcwd()
+        values = source
     else:
         name = files.resolve(os.getcwd(), os.fspath(source))
-        base, values = base or files.parent(name), _read(name)
+        base = base or files.parent(name)
+        values = _read(name)
     config = validated(Config, with_overrides(values, overrides), name)
     return config.model_copy(update={key: _resolved(getattr(config, key), base) for key in ("input", "output")})
 
 
 def load_input(path: str | None, table: str | None, overrides: Sequence[str]) -> Input:
-    """An input given on the command line."""
+    """An input given on the command line. Raises InputError for an override of any other section."""
     for override in overrides:
         if not override.startswith("input."):
             raise InputError(f"--set {override}: only the input's keys apply here, such as --set input.decimal=,")

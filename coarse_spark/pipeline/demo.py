@@ -33,6 +33,7 @@ _CONFIG = {
 
 
 def simulate(customers: int, seed: int = 0) -> pd.DataFrame:
+    """A row for each customer. Coupons work best on those who like deals, and discounts on those who have lapsed."""
     rng = np.random.default_rng(seed)
     lapse, frequency, basket, deals = rng.standard_normal((4, customers))
     device = rng.choice(["ios", "android", "web"], customers, p=[0.45, 0.35, 0.2])
@@ -61,10 +62,15 @@ def simulate(customers: int, seed: int = 0) -> pd.DataFrame:
 
 
 def write_demo(folder: str, customers: int) -> str:
-    """Write the experiment and a config for it, and return the config's path."""
+    """Write the experiment and a config for it, and return the config's path.
+
+    Raises:
+        InputError: If the folder holds anything that an earlier demo did not write.
+    """
     config = Path(folder, "config.yaml").absolute()
     is_ours = config.is_file() and config.read_bytes().startswith(_HEADING.encode())
-    if not is_ours and (config.parent.is_file() or (config.parent.is_dir() and any(config.parent.iterdir()))):
+    is_taken = config.parent.is_file() or (config.parent.is_dir() and any(config.parent.iterdir()))
+    if is_taken and not is_ours:
         raise InputError(f"{config.parent} holds files that the demo did not write. Choose another --folder.")
     data = io.BytesIO()
     simulate(customers).to_parquet(data, index=False)

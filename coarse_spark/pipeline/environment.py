@@ -12,6 +12,7 @@ from pyspark.sql import SparkSession
 from coarse_spark.config.settings import Config
 from coarse_spark.data.storage.output import OutputFolder
 from coarse_spark.estimate.crossfit import check_learner
+from coarse_spark.process import without_jvm_notices
 from coarse_spark.spark.executors import check_executors
 from coarse_spark.spark.session import get_session, is_local
 
@@ -23,12 +24,24 @@ _EXPERIMENT_MODULES = tuple(
 _PASS_MODULES = ("coarse_spark.study.profiles", "coarse_spark.policy.assigner")
 
 
-def session_for(config: Config, ends_process: bool) -> SparkSession:
-    """Where the job `ends_process`, a local session is set up for the size of its input."""
+def session_for(config: Config, owns_process: bool) -> SparkSession:
+    """The session that launched the job, or else a new local one.
+
+    Args:
+        config: The job's, which says what a local session's workers will import.
+        owns_process: Whether the process exists for this job alone. A local session then suits the size of its input,
+            and Java's notices are kept off standard error.
+    """
+    modules = _worker_modules(config)
+    if config.experiment:
+        modules += _EXPERIMENT_MODULES
+    modules += _PASS_MODULES
+    if not owns_process:
+        return get_session(modules)
     path = config.input.path or ""
-    is_small = ends_process and os.path.isfile(path) and os.path.getsize(path) < _SMALL_FILE
-    own = _EXPERIMENT_MODULES if config.experiment else ()
-    return get_session([*_worker_modules(config), *own, *_PASS_MODULES], is_small)
+    is_small = os.path.isfile(path) and os.path.getsize(path) < _SMALL_FILE
+    with without_jvm_notices():
+        return get_session(modules, is_small)
 
 
 def import_report_meanwhile() -> None:
@@ -42,15 +55,25 @@ def import_report_meanwhile() -> None:
 
 
 def _worker_modules(config: Config) -> list[str]:
-    if not (experiment := config.experiment):
+    """The libraries that the executors need for this config, besides pandas."""
+    experiment = config.experiment
+    if not experiment:
         return []
-    modules = ["scipy", "sklearn", "lightgbm", *["econml"] * (experiment.estimator == "forest")]
-    return modules + ([experiment.learner.name.partition(".")[0]] if experiment.learner else [])
+    modules = ["scipy", "sklearn", "lightgbm"]
+    if experiment.estimator == "forest":
+        modules.append("econml")
+    if experiment.learner:
+        modules.append(experiment.learner.name.partition(".")[0])
+    return modules
 
 
 @contextmanager
 def checked_environment(spark: SparkSession, config: Config, output: OutputFolder | None) -> Iterator[None]:
-    """A cluster is tried before the block. On one machine the workers start while the block reads the input."""
+    """A cluster is tried before the block. On one machine the workers start while the block reads the input.
+
+    Raises:
+        InputError: If the learner, the executors or the output cannot be used.
+    """
     if config.experiment:
         check_learner(config.experiment)
     if output:

@@ -1,6 +1,5 @@
 """An experiment on its way to curves and evidence: examined, folded, estimated and checked."""
 
-import operator
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -12,7 +11,7 @@ from pyspark.sql import functions as F
 
 from coarse_spark.config.schema import Offer
 from coarse_spark.config.settings import Settings
-from coarse_spark.core import CONTROL, ConcaveCurve, Design, FreeCurve
+from coarse_spark.core import ConcaveCurve, Design, FreeCurve
 from coarse_spark.core.matrix import INTERNAL, curve_columns
 from coarse_spark.data.checks import Checked
 from coarse_spark.data.drift import profile_of
@@ -26,16 +25,28 @@ from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.evidence import Evidence
 from coarse_spark.evaluate.examination import examine
 from coarse_spark.evaluate.rows import HeldOutRows, cells_of
+from coarse_spark.pipeline.experiment_tables import experiment_tables
 from coarse_spark.pipeline.inputs import exploration_of, market_of, within_of
-from coarse_spark.spark.frames import column, internal, to_pandas, with_columns
-
-_PROPENSITY_BINS = 50  # as fine as the report's chart can show
+from coarse_spark.spark.frames import column, internal, with_columns
 
 
 class Experiment:
-    """Making one runs the checks that need no model, so `doubts` and `design` are known before estimating.
+    """An experiment whose arms are known, whose rows are in folds, and whose checks that need no model have run.
 
-    Of the bookkeeping columns that the input may have from an earlier job, only those `kept` remain.
+    Args:
+        checked: Its usable rows.
+        columns: How to read each row's arm and outcome.
+        settings: The config's keys.
+        specs: How each column is read.
+        kept: The bookkeeping columns to keep, of any that the rows have from an earlier job.
+
+    Attributes:
+        design: The arms, and who could not have got which.
+        doubts: What those checks found.
+        sampling: What bears on how far the rows can be trusted.
+
+    Raises:
+        InputError: If an arm is too small, or the groups and clusters cannot both stay whole in folds.
     """
 
     def __init__(
@@ -47,109 +58,98 @@ class Experiment:
         kept: tuple[str, ...] = (),
     ) -> None:
         self._specs = specs
-        self._settings, self._keys = settings, columns.experiment
-        rows, design = checked.good, columns.design(checked.good)
+        self._settings = settings
+        design = columns.design(checked.good)
         group = settings.same_offer_within
-        if group and not self._keys.cluster and were_randomised_whole(rows, group, columns.assigned_arm(design)):
-            self._keys = columns.experiment = self._keys.model_copy(update={"cluster": group})
-        parameters, markets = settings.parameters(design), [settings.market] if settings.market else []
-        flags, costs = parameters.eligible_columns, parameters.cost_columns
-        self._features = features = Features.of(specs, [*self._keys.features, *markets, *flags])
-        rows = survey.keyed_rows(rows, columns, design, features, settings.row_keys(), kept)
-        found = survey.take_survey(
-            rows, checked.rows - checked.rejected, features, costs, settings.row_keys(), bool(self._keys.cluster)
-        )
-        names, eligible = [part.name for part in parameters.types], [part.eligible for part in parameters.types]
-        examination = examine(found, design, features, self._keys, settings.row_keys(), names, eligible)
+        has_cluster = bool(columns.experiment.cluster)
+        if group and not has_cluster and were_randomised_whole(checked.good, group, columns.assigned_arm(design)):
+            columns.experiment = columns.experiment.model_copy(update={"cluster": group})
+        self._keys = columns.experiment
+
+        parameters = settings.parameters(design)
+        markets = [settings.market] if settings.market else []
+        features = Features.of(specs, [*self._keys.features, *markets, *parameters.eligible_columns])
+        row_keys = settings.row_keys()
+        rows = survey.keyed_rows(checked.good, columns, design, features, row_keys, kept)
+        row_count = checked.rows - checked.rejected
+        is_clustered = bool(self._keys.cluster)
+        surveyed = survey.take_survey(rows, row_count, features, parameters.cost_columns, row_keys, is_clustered)
+        names = [offer_type.name for offer_type in parameters.types]
+        eligible = [offer_type.eligible for offer_type in parameters.types]
+        examination = examine(surveyed, design, features, self._keys, row_keys, names, eligible)
+
         if examination.copies_by_outcome is not None:
             rows = survey.with_copies_as_units(rows, features, examination.copies_by_outcome)
-        self._rows, self._sample = survey.with_folds(rows, self._keys.folds, found.clusters), found.sample
-        if (
-            group
-            and group != self._keys.cluster
-            and (not self._keys.cluster or holds_clusters(checked.good, group, self._keys.cluster))
-        ):
-            self._rows = survey.with_groups_in_folds(self._rows, self._keys.folds, group, settings.seed)
-        self.design, self.doubts, self.sampling = examination.design, examination.doubts, examination.sampling
-        self.doubts += _undeclared_negative_levels(self.design, settings.offers)
+        rows = survey.with_folds(rows, self._keys.folds, surveyed.clusters)
+        if group and _is_larger_than_clusters(checked.good, group, self._keys.cluster):
+            rows = survey.with_groups_in_folds(rows, self._keys.folds, group, settings.seed)
+
+        self._rows = rows
+        self._features = features
+        self._sample = surveyed.sample
+        self.design = examination.design
+        self.doubts = examination.doubts + _undeclared_negative_levels(self.design, settings.offers)
+        self.sampling = examination.sampling
         exploration_of(settings, self.design)  # what it would refuse is found now
 
+    def market(self, rows: DataFrame) -> Column | None:
+        """Each row's market, if there are markets."""
+        return market_of(rows, self._settings, self._specs)
+
     def curves(self) -> Curves:
-        """With an id to join on, they carry only the columns that the config names."""
-        settings, rows, parameters = self._settings, self._rows, self._settings.parameters(self.design)
+        """Estimate every row's curves. With an id to join on, the rows keep only the columns that the config names."""
+        settings = self._settings
+        rows = self._rows
         if settings.id:
             needed = settings.needs().all
             rows = rows.select(*(column(name) for name in rows.columns if name in needed or name.startswith(INTERNAL)))
         shapes = [offer.response.shape for offer in settings.offers.values()]
         setup = setup_of(self._keys, self.design, self._features, settings.seed, bool(self.sampling.clusters), shapes)
         curves = estimate(rows, setup, self._keys.folds, settings.parameters)
-        costs = {
-            name: self._sample[f"cost_{place}"].to_numpy(float) for place, name in enumerate(parameters.cost_columns)
-        }
+
+        cost_columns = settings.parameters(self.design).cost_columns
+        costs = {name: self._sample[f"cost_{place}"].to_numpy(float) for place, name in enumerate(cost_columns)}
         profile = profile_of(self._features, self._sample, costs)
-        rows = _with_log_curves(curves.rows, curves.model.design, list(settings.offers))
-        return Curves(rows, replace(curves.model, profile=profile, mean_outcome=self.sampling.mean_outcome))
+        model = replace(curves.model, profile=profile, mean_outcome=self.sampling.mean_outcome)
+        return Curves(_with_log_curves(curves.rows, model.design, list(settings.offers)), model)
 
     def evidence(self, curves: Curves, cleanup: ExitStack, more: Mapping[str, Column] | None = None) -> Evidence:
-        """Jobs on its rows may also ask for the columns in `more`."""
-        settings, design, model = self._settings, curves.model.design, curves.model
-        carried = (
-            self._features.columns(curves.rows)
-            | ({"tie_breaker": internal("key")} if settings.is_limited else {})
-            | dict(more or {})
-        )
+        """Run the checks that need the models, and get ready to value policies.
+
+        Args:
+            curves: What `curves` gave, now or in an earlier run.
+            cleanup: Releases what is cached.
+            more: Further columns that the policies to be valued will read.
+        """
+        settings = self._settings
+        model = curves.model
+        carried = self._features.columns(curves.rows)
+        if settings.is_limited:
+            carried["tie_breaker"] = internal("key")
+        carried.update(more or {})
         cells = cells_of(
             curves.rows,
-            design,
-            settings.space(design),
-            settings.parameters(design),
-            market_of(curves.rows, settings, self._specs),
+            model.design,
+            settings.space(model.design),
+            settings.parameters(model.design),
+            self.market(curves.rows),
             carried,
             within_of(curves.rows, settings, self._specs, cleanup),
         )
-        rows = HeldOutRows(cells, design, self.sampling)
-        return Evidence(
-            rows,
-            self._keys,
-            self._features,
-            self._sample,
-            self.doubts + model_doubts(model),
-            model.arms_depend_on_features,
-        )
+        rows = HeldOutRows(cells, model.design, self.sampling)
+        doubts = self.doubts + model_doubts(model)
+        return Evidence(rows, self._keys, self._features, self._sample, doubts, model.arms_depend_on_features)
 
     def tables(self, curves: Curves, evidence: Evidence) -> dict[str, pd.DataFrame]:
-        """The evidence's, with each arm's lowest propensity, a histogram of the chance of any offer, and a forest's
-        fit."""
-        place = F.least(F.floor(internal("any_offer") * _PROPENSITY_BINS), F.lit(_PROPENSITY_BINS - 1))
-        fits = [F.sum(internal(f"r2_{d}")).alias(f"r2_{d}") for d in range(len(self.design.curves))]
-        bins = curves.rows.where(internal("arm") >= 0).groupBy(
-            internal("arm").alias("arm"), ((place + 0.5) / _PROPENSITY_BINS).alias("score")
-        )
-        cells = to_pandas(
-            bins.agg(
-                F.count("*").alias("rows"), F.min(internal(evidence.rows.scorer.propensity)).alias("lowest"), *fits
-            )
-        )
+        """The report's tables of the arms, the models and the propensities, by name. It takes one scan."""
+        return experiment_tables(curves, evidence, self._keys)
 
-        arms, curve_fit = evidence.tables["arms"].copy(), evidence.tables["curve_fit"].copy()
-        arms.insert(len(arms.columns) - 1, "min_propensity", cells.groupby("arm")["lowest"].min())
-        # A forest's curves are judged against each customer's arm effects, the default's against the average ones.
-        by_customer = cells.filter(like="r2_").astype(float).sum(skipna=False).to_numpy() / cells["rows"].sum()
-        curve_fit.loc[~np.isnan(by_customer), "basis"] = "customers"
-        curve_fit["r2"] = curve_fit["r2"].where(np.isnan(by_customer + curve_fit["r2"]), by_customer)
-        cells["group"] = np.where(cells["arm"] == CONTROL, "control", "treated")
-        model, learner = curves.model, self._keys.learner
-        chosen = "forest" if self._keys.estimator == "forest" else learner.name if learner else "additive"
-        candidates = [chosen if name == "additive" else name for name in model.weights]
-        first_step = pd.DataFrame(
-            {"model": candidates, "weight": list(model.weights.values()), "outcome": model.family}
-        )
-        return evidence.tables | {
-            "first_step": first_step[first_step["weight"] > 0].sort_values("weight", ascending=False),
-            "arms": arms,
-            "curve_fit": curve_fit,
-            "propensities": cells.groupby(["group", "score"], as_index=False)["rows"].sum(),
-        }
+
+def _is_larger_than_clusters(rows: DataFrame, group: str, cluster: str | None) -> bool:
+    """Whether the folds must keep the groups whole, as keeping the clusters whole would not do that."""
+    if not cluster:
+        return True
+    return group != cluster and holds_clusters(rows, group, cluster)
 
 
 def _undeclared_negative_levels(design: Design, offers: Mapping[str, Offer]) -> list[Doubt]:
@@ -169,10 +169,18 @@ def _undeclared_negative_levels(design: Design, offers: Mapping[str, Offer]) -> 
 def _with_log_curves(rows: DataFrame, design: Design, names: list[str]) -> DataFrame:
     """Beside each free curve the nearest log curve, for programs that read alpha and beta."""
     for d, (name, curve) in enumerate(zip(names, design.curves, strict=False)):
-        if isinstance(curve, FreeCurve) and not curve.signed:
-            log, effects = ConcaveCurve(), list(map(column, curve_columns(name, curve)))
-            projection = log.projection(np.array(curve.knots), design.shares[design.open_arms(d)]).tolist()
-            alpha, beta = (sum(map(operator.mul, row, effects), F.lit(0.0)) for row in projection)
-            rising = alpha + F.least(beta, F.lit(0.0)) * design.centre(d), F.greatest(beta, F.lit(0.0))
-            rows = with_columns(rows, dict(zip(curve_columns(name, log), rising, strict=True)))
+        if not isinstance(curve, FreeCurve) or curve.signed:
+            continue
+        log_curve = ConcaveCurve()
+        effects = [column(effect) for effect in curve_columns(name, curve)]
+        projection = log_curve.projection(np.array(curve.knots), design.shares[design.open_arms(d)])
+        alpha, beta = (_weighted_sum(weights, effects) for weights in projection.tolist())
+        # As `ConcaveCurve.restricted` does, a falling curve is flattened about the average tested level.
+        alpha = alpha + F.least(beta, F.lit(0.0)) * design.centre(d)
+        beta = F.greatest(beta, F.lit(0.0))
+        rows = with_columns(rows, dict(zip(curve_columns(name, log_curve), (alpha, beta), strict=True)))
     return rows
+
+
+def _weighted_sum(weights: list[float], columns: list[Column]) -> Column:
+    return sum((weight * value for weight, value in zip(weights, columns, strict=True)), F.lit(0.0))

@@ -1,7 +1,9 @@
-"""The held-out value of a fit. Each fold repeats all its choices, the number of offers too, without its outcomes."""
+"""The held-out value of a fit. Each fold repeats all its choices, the number of offers too, without its outcomes.
+
+A *cell* is one fold of one market.
+"""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -18,11 +20,27 @@ from coarse_spark.solve.solver import SAMPLE_TOTAL, Solver
 from coarse_spark.solve.trees.grower import Shape, grow_trees
 
 _RANKED_ROWS = 5_000  # of each cell, to place the deciles
+_REFERENCES = 2  # the blanket offer and full personalisation, which follow each cell's own policies
 
 
 class HeldOutFit:
-    """`values` has a policy for each of `sizes`, with rules the unrestricted one, and then the three that a verdict
-    reads. `asked` are the first of `sizes` where there are several to choose among."""
+    """Each cell's policies, valued on its outcomes in one pass.
+
+    Args:
+        evidence: The experiment, with its out-of-fold curves.
+        solver: That of all the customers, whose limits, method and seed the folds take over.
+        sizes: The numbers of offers to value, ascending.
+        asked: Those of them that may be delivered. Where there are several, they are the first of `sizes`.
+        auto: How to choose among those.
+        shape: With `rules`, the trees' depth and columns.
+        with_tables: Whether the pass also gives the report's tables.
+
+    Attributes:
+        rows: The experiment's rows, by cell.
+        values: Of a policy for each of `sizes`; with rules, the chosen one without them; and then the three that a
+            verdict reads: the chosen policy, the blanket offer and full personalisation.
+        tables: The report's, if they were asked for.
+    """
 
     def __init__(
         self,
@@ -32,67 +50,91 @@ class HeldOutFit:
         asked: list[int],
         auto: Auto,
         shape: Shape | None = None,
+        with_tables: bool = False,
     ) -> None:
-        self._trees: dict[int, AssignmentRule] = {}  # by cell
-        self.rows, self._evidence, self._sizes, self._asked, self._auto = evidence.rows, evidence, sizes, asked, auto
+        self.rows = evidence.rows
+        self._evidence = evidence
+        self._asked = asked
         self._folds = Folds(self.rows, solver.groups, solver.method, solver.seed, solver.progress)
-        self._rules, self._references = self._folds.rules(sizes), self._folds.references()
-        self._chosen = np.full(len(self._rules), sizes.index(asked[0]))  # by cell, a place among `sizes`
-        if len(asked) > 1:
-            unchosen = self._valued() if auto.by == "held_out" else None
-            for group in self._folds.groups:
-                self._chosen[list(group.markets)] = self._size_for(group, unchosen) - 1
-        if shape:
-            starts = [rules[place] for rules, place in zip(self._rules, self._chosen, strict=True)]
-            for grower in grow_trees(self._folds.solver, starts, [sizes[place] for place in self._chosen], shape):
-                self._trees |= dict(zip(grower.markets, grower.rules(), strict=True))
+        self._rules = self._folds.rules(sizes)  # by cell, then by size
+        self._references = self._folds.references()
 
-    @cached_property
-    def values(self) -> Values:
-        """One pass, on first use."""
-        return self._valued()
+        places = self._chosen_places(sizes, auto)
+        chosen = [rules[place] for rules, place in zip(self._rules, places, strict=True)]
+        trees = self._trees(chosen, [sizes[place] for place in places], shape) if shape else {}
+        self.tables: dict[str, pd.DataFrame] = {}
+        if not with_tables:
+            self.values = self._values(chosen, trees).collected()
+            return
 
-    def by_size(self, cells: Array, values: Values | None = None) -> tuple[Array, Array]:
-        """The held-out profit of each size asked for, and their covariance."""
-        totals, asked = (values or self.values).totals(cells), slice(len(self._asked))
+        calibration, served = self._targeting(chosen)
+        self.values = self._values(chosen, trees).collected()  # this pass carries the two above
+        self.tables = {"held_out": held_out_table(self.values, sizes), "calibration": calibration.table()}
+        curve = gain_curve(served.collected())
+        if len(curve) > 1:
+            self.tables["gain_curve"] = curve
+
+    def by_size(self, cells: Array) -> tuple[Array, Array]:
+        """The (S,) held-out profits in these cells of the S sizes asked for, and their (S, S) covariance."""
+        return self._by_size(self.values, cells)
+
+    def _by_size(self, values: Values, cells: Array) -> tuple[Array, Array]:
+        totals = values.totals(cells)
+        asked = slice(len(self._asked))
         return totals.values[asked], totals.covariance[asked, asked]
 
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """One pass, which `values` shares unless it was used before."""
-        samples = self._folds.solver.samples
-        menus = [rules[place].menu for rules, place in zip(self._rules, self._chosen, strict=True)]
-        cells = self.rows.cells
-        calibration = Calibration(
-            self.rows, samples if cells.deciding is cells else cells.sample(_RANKED_ROWS, SAMPLE_TOTAL)
-        )
-        served = Values(self._evidence, by_return(self.rows, samples, menus), len(SERVED), ["unit"], by_model=True)
-        table, curve = held_out_table(self.values, self._sizes), gain_curve(served.collected())
-        tables = {"held_out": table, "calibration": calibration.table()}
-        return tables | ({"gain_curve": curve} if len(curve) > 1 else {})
+    def _chosen_places(self, sizes: list[int], auto: Auto) -> Array:
+        """(cells,): the place among `sizes` of the one that each would deliver."""
+        first = sizes.index(self._asked[0])
+        places = np.full(len(self._rules), first)
+        if len(self._asked) == 1:
+            return places
+        values = None
+        if auto.by == "held_out":
+            values = self._values([rules[first] for rules in self._rules], {}).collected()
+        for fold in self._folds.groups:
+            places[list(fold.markets)] = self._size_for(fold, auto, values) - 1
+        return places
 
-    def _valued(self) -> Values:
-        policies = [
-            replace(references, rules=[*rules, rules[place], *([self._trees[cell]] if self._trees else [])])
-            for cell, (references, rules, place) in enumerate(
-                zip(self._references, self._rules, self._chosen, strict=True)
-            )
-        ]
-        needs = sorted({name for rule in self._trees.values() for name in rule.needs})
-        return Values(self._evidence, policies, len(policies[0].rules) + 2, needs).collected()
-
-    def _size_for(self, fold: MarketGroup, values: Values | None) -> int:
-        """By the fold's curves or by the other folds' outcomes, scaled up to all the customers of its markets."""
+    def _size_for(self, fold: MarketGroup, auto: Auto, values: Values | None) -> int:
+        """By the other folds' outcomes or else by the fold's curves, scaled up to all the customers of its markets."""
+        customers = self.rows.customers
         cells = np.array(fold.markets)
-        everyone, customers = self.rows.cells_of(self.rows.market_of[cells].tolist()), self.rows.customers
-        others = np.setdiff1d(everyone, cells)
-        if values and len(others):
-            scale, (profits, covariance) = (
-                customers[everyone].sum() / customers[others].sum(),
-                self.by_size(others, values),
-            )
-            return choose_size(self._auto, scale * profits, 0, len(cells), scale**2 * covariance)
-        scale = customers[everyone].sum() / customers[cells].sum()
-        profits = np.sum(
-            [[self._folds.profit(cell, self._rules[cell][size - 1]) for size in self._asked] for cell in cells], axis=0
-        )
-        return choose_size(self._auto, scale * profits, scale * self._folds.full_profit(fold), len(cells))
+        all_cells = self.rows.cells_of(self.rows.market_of[cells].tolist())
+        other_cells = np.setdiff1d(all_cells, cells)
+        if values and len(other_cells):
+            scale = customers[all_cells].sum() / customers[other_cells].sum()
+            profits, covariance = self._by_size(values, other_cells)
+            return choose_size(auto, scale * profits, 0, len(cells), scale**2 * covariance)
+
+        scale = customers[all_cells].sum() / customers[cells].sum()
+        by_cell = [[self._folds.profit(cell, self._rules[cell][size - 1]) for size in self._asked] for cell in cells]
+        full_profit = self._folds.full_profit(fold)
+        return choose_size(auto, scale * np.sum(by_cell, axis=0), scale * full_profit, len(cells))
+
+    def _trees(self, starts: list[AssignmentRule], sizes: list[int], shape: Shape) -> dict[int, AssignmentRule]:
+        """By cell."""
+        trees: dict[int, AssignmentRule] = {}
+        for grower in grow_trees(self._folds.solver, starts, sizes, shape):
+            trees |= dict(zip(grower.markets, grower.rules(), strict=True))
+        return trees
+
+    def _values(self, chosen: list[AssignmentRule], trees: dict[int, AssignmentRule]) -> Values:
+        """They wait for the next pass."""
+        policies = []
+        for cell, references in enumerate(self._references):
+            rules = [*self._rules[cell], chosen[cell]]
+            if trees:
+                rules.append(trees[cell])
+            policies.append(replace(references, rules=rules))
+        tree_columns = sorted({name for tree in trees.values() for name in tree.needs})
+        return Values(self._evidence, policies, len(policies[0].rules) + _REFERENCES, tree_columns)
+
+    def _targeting(self, chosen: list[AssignmentRule]) -> tuple[Calibration, Values]:
+        """Effects by decile, and the gain as more customers are served. Both wait for the next pass."""
+        cells = self.rows.cells
+        samples = self._folds.solver.samples
+        is_one_by_one = cells.deciding is cells
+        calibration = Calibration(self.rows, samples if is_one_by_one else cells.sample(_RANKED_ROWS, SAMPLE_TOTAL))
+        policies = by_return(self.rows, samples, [rule.menu for rule in chosen])
+        return calibration, Values(self._evidence, policies, len(SERVED), ["unit"], by_model=True)

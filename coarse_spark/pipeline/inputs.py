@@ -1,6 +1,7 @@
 """Checking an input against the config before any work is done on it."""
 
 import zlib
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ from pyspark.sql import Column, DataFrame
 from coarse_spark.config.columns import Needs
 from coarse_spark.config.settings import Settings
 from coarse_spark.config.sizes import MAX_MARKETS
-from coarse_spark.core import Design
+from coarse_spark.core import Design, OfferType
 from coarse_spark.data.checks import Checked, check_rows
 from coarse_spark.data.columns import match_columns
 from coarse_spark.data.experiments.columns import ExperimentColumns
@@ -34,8 +35,20 @@ def with_needed_fields(df: DataFrame, needs: Needs) -> tuple[DataFrame, ColumnSp
 def checked_input(
     df: DataFrame, settings: Settings, source: str, reject: bool | None = None, digested: bool = False
 ) -> tuple[Checked, ExperimentColumns | None]:
-    """The usable rows and, for an experiment, how to read its arms."""
-    needs, experiment = settings.needs(), settings.experiment
+    """The usable rows and, for an experiment, how to read its arms.
+
+    Args:
+        df: The input.
+        settings: The config's keys, which name its columns.
+        source: What messages call it.
+        reject: Whether to set unusable rows aside; None where the caller has no such option.
+        digested: Whether to hash the rows in the same scan.
+
+    Raises:
+        InputError: If a column is missing, or a row cannot be used and is not to be set aside.
+    """
+    needs = settings.needs()
+    experiment = settings.experiment
     df = match_columns(df, needs.all, source)
     columns = (
         ExperimentColumns(df, experiment, settings.offers, settings.bundles, settings.weight) if experiment else None
@@ -58,11 +71,12 @@ def column_specs(checked: Checked, settings: Settings, stored: ColumnSpecs) -> t
 
 
 def market_of(rows: DataFrame, settings: Settings, specs: ColumnSpecs) -> Column | None:
+    """Each row's market, if there are markets."""
     return label(rows, specs[settings.market]) if settings.market else None
 
 
 def check_offers(rows: DataFrame, settings: Settings, specs: ColumnSpecs) -> None:
-    """What solving would refuse, found before any curves are estimated."""
+    """Raise InputError for what solving would refuse, before any curves are estimated."""
     if settings.market:
         markets = rows.select(label(rows, specs[settings.market])).distinct().limit(MAX_MARKETS + 1).collect()
         settings.groups(sorted(name for (name,) in markets))
@@ -74,6 +88,7 @@ def check_offers(rows: DataFrame, settings: Settings, specs: ColumnSpecs) -> Non
 
 
 def within_of(rows: DataFrame, settings: Settings, specs: ColumnSpecs, cleanup: ExitStack) -> Within | None:
+    """Each row's group, with `same_offer_within`."""
     if not settings.same_offer_within:
         return None
     group = label(rows, specs[settings.same_offer_within])
@@ -81,21 +96,29 @@ def within_of(rows: DataFrame, settings: Settings, specs: ColumnSpecs, cleanup: 
 
 
 def exploration_of(settings: Settings, design: Design | None) -> Exploration | None:
-    """The arms to draw from: the tested levels that may be offered, or failing any, the nearest that may."""
+    """With `explore`, its share and the arms to draw from.
+
+    Raises:
+        InputError: If none of a type's tested levels lies within its bounds.
+    """
     if not settings.explore:
         return None
     arms = []
     for d, offer_type in enumerate(settings.space(design).types):
         tested = [design.arms[arm].typical_level for arm in design.open_arms(d)] if design else offer_type.tested
-        levels = np.array([float(f"{level:.7g}") for level in tested] or offer_type.levels)
-        nearest = offer_type.nearest(levels)
-        is_allowed = np.isclose(nearest, levels, 1e-6, 0)
-        is_within = (offer_type.low <= levels) & (levels <= offer_type.high)
-        if not (is_allowed | is_within).any():
-            raise InputError(
-                f"explore: no tested level of offers.{offer_type.name} lies within its bounds. Widen them."
-            )
-        drawn = nearest[is_allowed if is_allowed.any() else is_within]
-        arms += [{offer_type.name: level} for level in dict.fromkeys(drawn.tolist())]
-    experiment = np.array(design.rows if design else [], dtype="<i8")
-    return Exploration(settings.explore, arms, zlib.crc32(experiment.tobytes(), settings.seed))
+        arms += [{offer_type.name: level} for level in _levels_to_explore(offer_type, tested)]
+    # The arms' sizes tell one experiment from the next, so that its policy draws other customers.
+    arm_sizes = np.array(design.rows if design else [], dtype="<i8")
+    return Exploration(settings.explore, arms, zlib.crc32(arm_sizes.tobytes(), settings.seed))
+
+
+def _levels_to_explore(offer_type: OfferType, tested: Sequence[float]) -> list[float]:
+    """The tested levels that may be offered or, failing any, the nearest that may. With none tested, those listed."""
+    levels = np.array([float(f"{level:.7g}") for level in tested] or offer_type.levels)
+    nearest = offer_type.nearest(levels)
+    is_allowed = np.isclose(nearest, levels, rtol=1e-6, atol=0)
+    is_within = (offer_type.low <= levels) & (levels <= offer_type.high)
+    if not (is_allowed | is_within).any():
+        raise InputError(f"explore: no tested level of offers.{offer_type.name} lies within its bounds. Widen them.")
+    drawn = nearest[is_allowed] if is_allowed.any() else nearest[is_within]
+    return list(dict.fromkeys(drawn.tolist()))

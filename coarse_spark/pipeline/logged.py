@@ -10,12 +10,13 @@ from coarse_spark.tracking.records import LoggedInput, LoggedModel, ModelInput
 
 
 def logged_input(source: Input, checked: Checked, stored: ColumnSpecs) -> LoggedInput:
+    """The input's place, digest and size, and its columns' types as they were stored."""
     types = {name: stored[name].stored_type or read_as for name, read_as in checked.good.dtypes}
     return LoggedInput(str(source.table or source.path), bool(source.table), checked.digest, checked.rows, types)
 
 
 def logged_model(policy: Content, saved: bytes | None = None) -> LoggedModel:
-    """`saved` is the policy's file, where that has been made already."""
+    """The policy with the columns that it reads and gives. `saved` is its file, where that has been made already."""
     needs = policy.given([]).needs([policy.weight] if policy.weight and policy.reads_weight else [])
     numbers = [*needs.parameters, *needs.features, *needs.flags, *filter(None, [needs.weight])]
     texts = [*needs.categories, *filter(None, [needs.market, needs.id, needs.within])]

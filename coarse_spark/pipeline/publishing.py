@@ -1,7 +1,6 @@
 """Gathering a run's summary and tables, and writing them to its folder."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import pandas as pd
 
@@ -18,67 +17,97 @@ from coarse_spark.summary import FIGURE_DIGITS, InputCheck, InputCounts, Summary
 from coarse_spark.version import __version__
 
 # The tables that the summary repeats. The rest can be large.
-_STUDY, _DIAGNOSTICS = (
-    ("frontier", "held_out", "surplus", "budget", "menus"),
-    ("arms", "curve_fit", "bounds", "first_step"),
-)
+_STUDY = ("frontier", "held_out", "surplus", "budget", "menus")
+_DIAGNOSTICS = ("arms", "curve_fit", "bounds", "first_step")
 
 
 def input_check(source: str, checked: Checked, design: Design | None) -> InputCheck:
-    customers, rejected = checked.rows - checked.rejected, checked.rejected
-    unseen = customers - design.rows.sum() if design else 0
-    warnings = [f"Set aside, with no offer: {counted(rejected, 'row')}. {checked.report}."] if rejected else []
-    if unseen:
+    """Count an input's rows, and warn of any that were set aside or that lack an outcome or an arm."""
+    customers = checked.rows - checked.rejected
+    unobserved = customers - design.rows.sum() if design else 0
+    warnings = []
+    if checked.rejected:
+        warnings.append(f"Set aside, with no offer: {counted(checked.rejected, 'row')}. {checked.report}.")
+    if unobserved:
         warnings.append(
-            f"Without an outcome or an arm: {counted(unseen, 'row')}. Such rows get offers, but add nothing to the "
+            f"Without an outcome or an arm: {counted(unobserved, 'row')}. Such rows get offers, but add nothing to the "
             "estimates."
         )
     counts = InputCounts(
-        source=source, rows=checked.rows, customers=customers, rejected=rejected, without_outcome_or_arm=unseen
+        source=source,
+        rows=checked.rows,
+        customers=customers,
+        rejected=checked.rejected,
+        without_outcome_or_arm=unobserved,
     )
     return InputCheck(input=counts, warnings=warnings)
 
 
 class Publication:
+    """A run's folder and its summary, while they are being filled. Making one writes any rejected rows.
+
+    Attributes:
+        summary: All that is known so far.
+        artifacts: The files that were written and that MLflow gets too, by name.
+    """
+
     def __init__(self, folder: str, check: InputCheck, checked: Checked) -> None:
         self._folder = folder
         self.artifacts: dict[str, bytes] = {}
-        unknown: dict[str, Any] = dict.fromkeys(("run_id", "assignments", "policy", "report", "held_out", "study"))
+        # These are set to None so that the JSON has them even where a job gives them no value.
         self.summary = Summary(
-            format_version=VERSIONS["summary"], version=__version__, results=[], **unknown, **dict(check)
+            format_version=VERSIONS["summary"],
+            version=__version__,
+            input=check.input,
+            warnings=check.warnings,
+            results=[],
+            run_id=None,
+            assignments=None,
+            policy=None,
+            report=None,
+            held_out=None,
+            study=None,
         )
         if checked.rejects is not None:
             self.summary.rejects = self.path("rejects")
             write_parquet(checked.rejects, self.summary.rejects)
 
     def path(self, *names: str) -> str:
+        """A place in the run's folder."""
         return files.join(self._folder, *names)
 
     def add(self, tables: Mapping[str, pd.DataFrame], warnings: Sequence[str] = ()) -> None:
+        """Add tables by name, with their figures rounded so that every rerun repeats them, and warnings."""
         for name, table in tables.items():
-            figures = {
-                name: significant(table[name].to_numpy(), FIGURE_DIGITS) for name in table.select_dtypes("float")
-            }
-            self.summary.frames[name] = table.assign(**figures).reset_index(drop=True)
+            floats = table.select_dtypes("float")
+            rounded = {column: significant(table[column].to_numpy(), FIGURE_DIGITS) for column in floats}
+            self.summary.frames[name] = table.assign(**rounded).reset_index(drop=True)
         self.summary.warnings += warnings
 
     def write_policy_and_report(self, policy: Content) -> None:
+        """Write the policy, any rules as SQL, and the report of the summary as it stands."""
         from coarse_spark.report.html import render_report  # matplotlib is slow to import
 
-        self.summary.policy, self.summary.report = self.path("policy.json"), self.path("report.html")
+        self.summary.policy = self.path("policy.json")
+        self.summary.report = self.path("report.html")
         if policy.sql:
-            self.summary.rules, self.summary.sql = self.path("rules.sql"), policy.sql
+            self.summary.rules = self.path("rules.sql")
+            self.summary.sql = policy.sql
             self.artifacts["rules.sql"] = policy.sql.encode()
-        self.artifacts |= {"policy.json": to_bytes(policy), "report.html": render_report(self.summary).encode()}
+        self.artifacts["policy.json"] = to_bytes(policy)
+        self.artifacts["report.html"] = render_report(self.summary).encode()
         for name, data in self.artifacts.items():
             files.write_atomic(self.path(name), data)
 
     def finish(self, run_id: str | None, seconds: Mapping[str, float], has_study: bool) -> Summary:
-        summary, frames = self.summary, self.summary.frames
+        """Write the tables, and return the whole summary with its MLflow run and its time by stage."""
+        summary = self.summary
+        frames = summary.frames
         summary.tables = {name: self.path("tables", f"{name}.parquet") for name in frames}
         for name, table in frames.items():
             write_frame(table.astype({"market": "string"}) if "market" in table else table, summary.tables[name])
-        summary.run_id, summary.seconds = run_id, dict(seconds)
+        summary.run_id = run_id
+        summary.seconds = dict(seconds)
         summary.study = {name: plain(frames[name]) for name in _STUDY if name in frames} if has_study else None
         summary.diagnostics = {name: plain(frames[name]) for name in _DIAGNOSTICS if name in frames}
         return summary

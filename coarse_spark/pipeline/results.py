@@ -1,184 +1,129 @@
-"""Turning a fit into the summary's results, its warnings and the policy."""
+"""Turning the chosen menus into the summary's results and the policy."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from coarse_spark.config.limits import budgets_of, caps_of
+from coarse_spark.config.settings import Settings
 from coarse_spark.core import NO_OFFER, OFFERED, Design, OfferSpace
-from coarse_spark.core.offers import LEAST_GAIN
 from coarse_spark.data.specs import ColumnSpecs
-from coarse_spark.data.ties import COUNTED_OFF_WARNING
-from coarse_spark.errors import counted, listing
+from coarse_spark.data.ties import COUNTED_OFF_WARNING, Copies
+from coarse_spark.estimate.model import FirstStep
 from coarse_spark.evaluate.verdict import judge, warnings_on
-from coarse_spark.pipeline.fit import Fit
+from coarse_spark.pipeline import menu_warnings
 from coarse_spark.pipeline.inputs import exploration_of
+from coarse_spark.pipeline.menus import Menus
+from coarse_spark.pipeline.rules import RuleInputs
 from coarse_spark.policy.assigner import Assigner, describe
 from coarse_spark.policy.content import Content
 from coarse_spark.policy.limits import limit_records
 from coarse_spark.policy.rules import described, sql_of
-from coarse_spark.solve.frontier import DEFAULT_TARGET_SHARE
 from coarse_spark.solve.lloyd_passes import Solution
 from coarse_spark.summary import Budget, HeldOut, Limit, MarketResult, Segment, plain
 
 
-def results_of(fit: Fit) -> list[MarketResult]:
-    space, results = fit.customers.space, []
-    groups = {market: group for group in budgets_of(fit.settings.budget, _names(fit)) for market in group.markets}
-    limits = limits_of(fit)
-    for index, (market, solution) in enumerate(zip(fit.customers.markets, fit.chosen, strict=True)):
-        full_profit = fit.full[index].profit
+@dataclass(frozen=True)
+class Results:
+    """What a fit found.
+
+    Attributes:
+        policy: What is saved, and applied to customers.
+        by_market: Each market's menu and figures.
+        held_out: For an experiment, the value of all the markets together.
+        limits: How much of each limit is used. Empty under a budget alone, which each market's result describes.
+        warnings: The doubts first.
+    """
+
+    policy: Content
+    by_market: list[MarketResult]
+    held_out: HeldOut | None
+    limits: list[Limit]
+    warnings: list[str]
+
+
+def results_of(
+    menus: Menus,
+    settings: Settings,
+    specs: ColumnSpecs,
+    *,
+    model: FirstStep | None = None,
+    rules: RuleInputs | None = None,
+    copies: Copies = "same_offer",
+) -> Results:
+    """Describe the menus, with no further pass.
+
+    Args:
+        menus: As chosen.
+        settings: Those that they were chosen for.
+        specs: How the input's columns were read.
+        model: What gave the curves, for an experiment.
+        rules: The columns of any trees.
+        copies: How rows that cannot be told apart were treated.
+    """
+    design = model.design if model else None
+    limits = _limits(menus, is_tree=bool(rules))
+    by_market = _market_results(menus, settings, design, rules, limits)
+
+    held_out = None
+    warnings: list[str] = []
+    if menus.held_out:
+        held_out = _held_out(menus, list(range(len(by_market))), is_tree=bool(rules))
+        warnings += dict.fromkeys(warnings_on(menus.held_out.values, held_out))
+    warnings += menu_warnings.extrapolation(menus, by_market)
+    warnings += menu_warnings.impossible_effects(menus, settings.experiment, by_market)
+    if settings.limit_keys:
+        warnings += menu_warnings.no_offer_within_limits(by_market, limits)
+    if copies == "counted_off" and not rules:
+        warnings.append(COUNTED_OFF_WARNING)
+    warnings += menu_warnings.dropped_offers(menus, by_market)
+    if settings.segments == "auto":
+        warnings += menu_warnings.missed_target(settings.auto, by_market)
+    warnings += menu_warnings.untested_bundles(by_market)
+
+    policy = _policy(menus, settings, specs, model, rules, copies, by_market)
+    return Results(policy, by_market, held_out, limits, warnings)
+
+
+def _market_names(menus: Menus) -> list[str | None]:
+    return [market.name for market in menus.customers.markets]
+
+
+def _market_results(
+    menus: Menus, settings: Settings, design: Design | None, rules: RuleInputs | None, limits: list[Limit]
+) -> list[MarketResult]:
+    space = menus.customers.space
+    budgets = {index: group for group in budgets_of(settings.budget, _market_names(menus)) for index in group.markets}
+    results = []
+    for index, (market, solution) in enumerate(zip(menus.customers.markets, menus.delivered, strict=True)):
+        full_profit = menus.frontier.full[index].profit
         result = MarketResult(
             market=market.name,
-            segments=fit.sizes[index],
+            segments=menus.sizes[index],
             customers=round(market.customers),
             profit=solution.profit,
             cost=solution.cost(space),
             full_profit=full_profit,
             share_of_full=solution.profit / full_profit if full_profit > 0 else None,
-            passes=fit.passes,
+            passes=menus.passes,
             history=solution.history,
             no_offer_customers=round(solution.sums[NO_OFFER, space.layout.count]),
-            offers=_segments(space, solution, fit.model.design if fit.model else None),
+            offers=_segments(space, solution, design),
         )
-        if fit.held_out:
-            result.held_out = held_out_of(fit, [index])
-        if (amount := groups[index].budget) is not None:
-            shared = len(groups[index].markets) > 1
-            result.budget = Budget(amount=amount, shared=shared, shadow_price=solution.rule.shadow_price)
-        if fit.rules and solution.rule.tree:
-            result.tree = described(solution.rule.tree, fit.rules.columns)
-            result.unrestricted_profit = plain(fit.unrestricted[index].profit)
+        # A field that is never set is left out of the summary.
+        if menus.held_out:
+            result.held_out = _held_out(menus, [index], is_tree=bool(rules))
+        group = budgets[index]
+        if group.budget is not None:
+            is_shared = len(group.markets) > 1
+            result.budget = Budget(amount=group.budget, shared=is_shared, shadow_price=solution.rule.shadow_price)
+        if rules and solution.rule.tree:
+            result.tree = described(solution.rule.tree, rules.columns)
+            result.unrestricted_profit = plain(menus.without_rules[index].profit)
         if limits:
             result.limits = [limit for limit in limits if limit.market in (None, market.name)]
         results.append(result)
     return results
-
-
-def limits_of(fit: Fit) -> list[Limit]:
-    """Empty under a budget alone, which each market's result describes."""
-    if not (limits := fit.solver.groups[0].limits):
-        return []
-    rules, sums = [solution.rule for solution in fit.chosen], [solution.sums for solution in fit.chosen]
-    if fit.rules:  # which have no prices of their own
-        rules = [
-            replace(rule, subsidies=other.rule.subsidies) for rule, other in zip(rules, fit.unrestricted, strict=True)
-        ]
-    return limit_records(fit.customers.space, limits, _names(fit), rules, sums)
-
-
-def _names(fit: Fit) -> list[str | None]:
-    return [market.name for market in fit.customers.markets]
-
-
-def held_out_of(fit: Fit, markets: list[int]) -> HeldOut:
-    assert fit.held_out
-    chosen = [fit.chosen[market] for market in markets]
-    offers = any(len(solution.rule.menu) for solution in chosen)
-    personalises = any(np.count_nonzero(solution.sums[:, fit.customers.space.layout.count]) > 1 for solution in chosen)
-    promised = sum(solution.profit for solution in chosen)
-    return judge(
-        fit.held_out.values, fit.held_out.rows.cells_of(markets), offers, personalises, promised, bool(fit.rules)
-    )
-
-
-def policy_content(fit: Fit, results: list[MarketResult]) -> Content:
-    customers, settings = fit.customers, fit.settings
-    rules = {market.name: solution.rule for market, solution in zip(customers.markets, fit.chosen, strict=True)}
-    exploration = exploration_of(settings, fit.model.design if fit.model else None)
-    assigner = Assigner(customers.space, fit.members.parameters.per_customer(), rules, exploration)
-    stored = [result.to_json() for result in results]
-    content = Content(
-        assigner, settings.id, settings.market, stored, fit.model, fit.specs, copies=fit.copies, weight=settings.weight
-    )
-    if fit.rules:
-        trees = {market: rule.tree for market, rule in rules.items() if rule.tree}
-        read = {alias: fit.rules.columns[alias] for rule in rules.values() for alias in rule.needs}
-        market_spec = fit.specs[settings.market] if settings.market else None
-        content = replace(content, rule_columns=read, sql=sql_of(trees, read, market_spec))
-    caps, floor = tuple(caps_of(settings.offers, settings.limits)), settings.limits.min_customers
-    content = replace(content, caps=caps, floor=floor, within=settings.same_offer_within)
-    # Only the specs that it may use, as another column's categories may be personal.
-    specs = ColumnSpecs.of(fit.specs[name] for name in content.possible_needs().all if name in fit.specs)
-    if fit.model:
-        specs |= ColumnSpecs.of(fit.model.features.specs)
-    return replace(content, columns=specs)
-
-
-def warnings_of(fit: Fit, results: list[MarketResult]) -> list[str]:
-    """The doubts first."""
-    warnings, auto = [], fit.settings.auto
-    if fit.held_out:
-        warnings += warnings_on(fit.held_out.values, held_out_of(fit, list(range(len(results)))))
-    warnings, space = list(dict.fromkeys(warnings)), fit.customers.space
-    for d, offer_type in enumerate(space.types):
-        outside = {
-            (result.market, float(f"{offer[d]:.3g}"))
-            for result, solution in zip(results, fit.chosen, strict=True)
-            for offer, sums in zip(solution.rule.menu, solution.sums[OFFERED], strict=True)
-            if space.extrapolates(np.where(np.arange(len(offer)) == d, offer, np.nan), sums)
-        }
-        if outside:
-            where = f" in {listing(sorted({str(market) for market, _ in outside}))}" if fit.settings.market else ""
-            is_local = not all(offer_type.extrapolates(level) for _, level in outside)
-            tested = "on some who get it" if is_local else f"({offer_type.tested[0]:g} to {offer_type.tested[-1]:g})"
-            warnings.append(
-                f"Extrapolation: {offer_type.name!r} is offered at "
-                f"{listing(sorted({level for _, level in outside}))}{where}, outside the levels tested {tested}. Its "
-                "profit there rests on the curve's shape alone."
-            )
-    warnings += _impossible_effects(fit, results)
-    if fit.settings.limit_keys and not any(result.offers for result in results):
-        warnings.append(
-            "No offer is made: none was found that pays and keeps "
-            f"{' and '.join(limit.limit for limit in limits_of(fit) if not limit.market)}. Relax a limit, or run "
-            "without them to see what they cost."
-        )
-    if fit.copies == "counted_off" and not fit.rules:
-        warnings.append(COUNTED_OFF_WARNING)
-    if fit.dropped:
-        where = f" in {listing(str(results[market].market) for market in fit.dropped)}" if fit.settings.market else ""
-        warnings.append(
-            f"The menu{where} leaves out {counted(sum(fit.dropped.values()), 'offer')} that would add under "
-            f"{LEAST_GAIN:.3%} of the profit."
-        )
-    if fit.settings.segments == "auto" and auto.by == "in_sample" and auto.segment_cost is None:
-        target = auto.target_share or DEFAULT_TARGET_SHARE
-        if any((result.share_of_full or 1) < target - 1e-9 for result in results):
-            warnings.append(
-                f"Not even {auto.max_segments} offers reach {100 * target:g}% of full personalisation. "
-                "Raise auto.max_segments or lower auto.target_share."
-            )
-    if bundles := {
-        offer.offer for result in results for offer in result.offers if len(offer.levels) > 1 and offer.tested is False
-    }:
-        warnings.append(
-            f"These bundles were never tested: {listing(sorted(bundles))}. Their profit assumes that their parts' "
-            "effects add up. Test each as an arm, named as here."
-        )
-    return warnings
-
-
-def _impossible_effects(fit: Fit, results: list[MarketResult]) -> list[str]:
-    """Where the outcome is a chance, a curve that is followed far beyond the arms can promise more than certainty."""
-    experiment = fit.settings.experiment
-    chance = fit.held_out.rows.sampling.control_chance if fit.held_out else None
-    if not experiment or chance is None or experiment.outcome.net_of_cost:
-        return []
-    everyone = sum(result.customers for result in results)
-    # The most that all customers' outcomes together can move in the direction that pays.
-    room = everyone * (1 - chance if experiment.outcome.scale > 0 else chance)
-    impossible = set()
-    for offer in (offer for result in results for offer in result.offers if offer.extrapolated):
-        effect = (offer.profit + offer.cost) / abs(experiment.outcome.scale)
-        if effect > min(offer.customers, room):
-            impossible.add(offer.offer)
-    if not impossible:
-        return []
-    return [
-        f"The curves of {listing(sorted(impossible))} take {experiment.outcome.column!r} out of its range of 0 to 1 at "
-        "the levels offered, so the in-sample profit cannot be earned. Keep min and max nearer to the levels tested."
-    ]
 
 
 def _segments(space: OfferSpace, solution: Solution, design: Design | None) -> list[Segment]:
@@ -199,3 +144,63 @@ def _segments(space: OfferSpace, solution: Solution, design: Design | None) -> l
             segment.tested = design.was_tested(offer) and not segment.extrapolated
         segments.append(segment)
     return segments
+
+
+def _limits(menus: Menus, is_tree: bool) -> list[Limit]:
+    limits = menus.frontier.solver.groups[0].limits  # under limits, all the markets are one group
+    if not limits:
+        return []
+    rules = [solution.rule for solution in menus.delivered]
+    if is_tree:  # a tree has no subsidies, so those of the policy without it are shown
+        pairs = zip(rules, menus.without_rules, strict=True)
+        rules = [replace(rule, subsidies=unrestricted.rule.subsidies) for rule, unrestricted in pairs]
+    sums = [solution.sums for solution in menus.delivered]
+    return limit_records(menus.customers.space, limits, _market_names(menus), rules, sums)
+
+
+def _held_out(menus: Menus, markets: list[int], is_tree: bool) -> HeldOut:
+    assert menus.held_out
+    count = menus.customers.space.layout.count
+    delivered = [menus.delivered[market] for market in markets]
+    makes_offers = any(len(solution.rule.menu) for solution in delivered)
+    personalises = any(np.count_nonzero(solution.sums[:, count]) > 1 for solution in delivered)
+    in_sample_profit = sum(solution.profit for solution in delivered)
+    cells = menus.held_out.rows.cells_of(markets)
+    return judge(menus.held_out.values, cells, makes_offers, personalises, in_sample_profit, is_tree)
+
+
+def _policy(
+    menus: Menus,
+    settings: Settings,
+    specs: ColumnSpecs,
+    model: FirstStep | None,
+    rules: RuleInputs | None,
+    copies: Copies,
+    results: list[MarketResult],
+) -> Content:
+    by_market = {name: solution.rule for name, solution in zip(_market_names(menus), menus.delivered, strict=True)}
+    exploration = exploration_of(settings, model.design if model else None)
+    policy = Content(
+        Assigner(menus.customers.space, menus.members.parameters.per_customer(), by_market, exploration),
+        id=settings.id,
+        market=settings.market,
+        results=[result.to_json() for result in results],
+        model=model,
+        columns=specs,
+        copies=copies,
+        weight=settings.weight,
+        caps=tuple(caps_of(settings.offers, settings.limits)),
+        floor=settings.limits.min_customers,
+        within=settings.same_offer_within,
+    )
+    if rules:
+        trees = {market: rule.tree for market, rule in by_market.items() if rule.tree}
+        asked_about = {alias: rules.columns[alias] for rule in by_market.values() for alias in rule.needs}
+        market_spec = specs[settings.market] if settings.market else None
+        policy = replace(policy, rule_columns=asked_about, sql=sql_of(trees, asked_about, market_spec))
+
+    # It keeps only the specs that it may use, as another column's categories may be personal.
+    used = ColumnSpecs.of(specs[name] for name in policy.possible_needs().all if name in specs)
+    if model:
+        used |= ColumnSpecs.of(model.features.specs)
+    return replace(policy, columns=used)

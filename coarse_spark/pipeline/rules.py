@@ -23,6 +23,7 @@ class RuleInputs:
 
     @classmethod
     def of(cls, settings: Settings, specs: ColumnSpecs) -> "RuleInputs":
+        """For settings that have `rules`."""
         assert settings.rules
         asked = {f"{SPLIT_ON}{place}": specs[name] for place, name in enumerate(settings.rule_features)}
         categories = {alias: list(spec.categories) if spec.kind == "text" else None for alias, spec in asked.items()}
@@ -31,6 +32,7 @@ class RuleInputs:
         return cls(Shape(settings.rules.depth, categories), asked | flags)
 
     def carried(self, rows: DataFrame) -> dict[str, Column]:
+        """The columns' values as a tree reads them."""
         return {alias: rule_value(rows, spec) for alias, spec in self.columns.items()}
 
 

@@ -5,9 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 
 import pyspark
@@ -31,50 +29,43 @@ _OPTIMISE_HOT_CODE = (
 # The code that Spark generates for a query always is such code. Java 17 can be told so.
 _OPTIMISE_QUERIES_EARLY = "-XX:CompileCommand=quiet -XX:CompileCommand=CompileThresholdScaling,*GeneratedClass*::*,0.03"
 _OPTIMISE_NOTHING = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
-_JVM_NOTICES = (b"WARNING: Using incubator modules", b"WARNING: package sun.security.action not in")
+_LOOPBACK = "127.0.0.1"
+_MEMORY_SHARE = 3  # Java may take a third of the memory, which leaves room for the Python workers
+_GIGABYTE = 2**30
 # Set by spark-submit, Spark Connect and Databricks, whose settings are theirs to choose.
 _LAUNCHER_VARIABLES = ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE", "DATABRICKS_RUNTIME_VERSION")
 
 
 def get_session(modules: Sequence[str] = (), for_small_input: bool = False) -> SparkSession:
-    """The caller's or the launcher's session, untouched; failing that, a quiet local one.
+    """The caller's or the launcher's session, untouched; failing that, a quiet local one on the loopback address.
 
-    `modules` are the libraries that its workers will need.
+    The process's environment variables are left as they are.
+
+    Args:
+        modules: The libraries that a local session's workers import once for all.
+        for_small_input: Whether to spare a local session the optimisations that only a long job repays.
+
+    Raises:
+        InputError: If a session must be started, and there is no Java that suits Spark.
     """
-    if active := SparkSession.getActiveSession():
+    active = SparkSession.getActiveSession()
+    if active:
         return active
     if any(name in os.environ for name in _LAUNCHER_VARIABLES):
         return SparkSession.builder.getOrCreate()
+
     java = _require_java()
-    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-    if _has_spark_settings():
-        return SparkSession.builder.getOrCreate()
-    os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-    builder = SparkSession.builder.appName("coarse-spark")
-    for key, value in (local_settings(for_small_input, java) | _daemon_settings(modules)).items():
-        builder = builder.config(key, value)
-    with _without_jvm_notices():
-        return builder.getOrCreate()
-
-
-@contextmanager
-def _without_jvm_notices() -> Iterator[None]:
-    """A JVM started in the block writes its errors through a filter. No option of its own stops these lines."""
-    kept, (reading, writing) = os.dup(2), os.pipe()
-
-    def forward() -> None:
-        with open(reading, "rb") as lines:
-            for line in lines:
-                if not line.startswith(_JVM_NOTICES):
-                    os.write(kept, line)
-
-    threading.Thread(target=forward, name="coarse-spark-jvm-errors", daemon=True).start()
-    os.dup2(writing, 2)
-    os.close(writing)
-    try:
-        yield
-    finally:
-        os.dup2(kept, 2)
+    builder = SparkSession.builder
+    if not _has_spark_settings():
+        settings = local_settings(for_small_input, java) | _daemon_settings(modules)
+        if "SPARK_LOCAL_IP" not in os.environ:
+            settings |= {"spark.driver.host": _LOOPBACK, "spark.driver.bindAddress": _LOOPBACK}
+        builder = builder.appName("coarse-spark").config(map=dict(settings))
+    spark = builder.getOrCreate()
+    if "PYSPARK_PYTHON" not in os.environ and not is_connect(spark):
+        # PySpark would start the first python3 on PATH, which may lack our libraries.
+        spark.sparkContext.pythonExec = sys.executable
+    return spark
 
 
 def shipped_file(name: str) -> str:
@@ -87,15 +78,19 @@ def shipped_file(name: str) -> str:
 
 
 def local_settings(for_small_input: bool = False, java: int = 17) -> dict[str, str]:
+    """Spark's settings for a local session, by key, under this major version of Java. See `get_session`."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     log_settings = Path(__file__).with_name("log4j2.properties").as_uri()
-    compiling = (
-        [_OPTIMISE_NOTHING] if for_small_input else [_OPTIMISE_HOT_CODE, *[_OPTIMISE_QUERIES_EARLY] * (java >= 17)]
-    )
-    java_options = f"-Dlog4j2.configurationFile={log_settings}", _JAVA_OPTIONS, _ROOM_FOR_CLASSES, *compiling
+    java_options = [f"-Dlog4j2.configurationFile={log_settings}", _JAVA_OPTIONS, _ROOM_FOR_CLASSES]
+    if for_small_input:
+        java_options.append(_OPTIMISE_NOTHING)
+    else:
+        java_options.append(_OPTIMISE_HOT_CODE)
+        if java >= 17:
+            java_options.append(_OPTIMISE_QUERIES_EARLY)
     return {
         "spark.master": f"local[{cores}]",
-        "spark.driver.memory": f"{max(1, _memory_bytes() // 3 // 2**30)}g",
+        "spark.driver.memory": f"{max(1, _memory_bytes() // _MEMORY_SHARE // _GIGABYTE)}g",
         "spark.driver.extraJavaOptions": " ".join(java_options),
         "spark.sql.shuffle.partitions": str(cores if for_small_input else 2 * cores),
         "spark.sql.adaptive.enabled": str(not for_small_input).lower(),  # it plans each query again at every shuffle
@@ -112,7 +107,7 @@ def local_settings(for_small_input: bool = False, java: int = 17) -> dict[str, s
 
 
 def _daemon_settings(modules: Sequence[str]) -> dict[str, str]:
-    if sys.platform != "linux" or os.environ["PYSPARK_PYTHON"] != sys.executable:
+    if sys.platform != "linux" or os.environ.get("PYSPARK_PYTHON", sys.executable) != sys.executable:
         return {}  # macOS's numerical libraries do not survive a fork
     return {
         "spark.python.daemon.module": daemon.__name__,
@@ -121,10 +116,12 @@ def _daemon_settings(modules: Sequence[str]) -> dict[str, str]:
 
 
 def is_connect(spark: SparkSession) -> bool:
+    """Whether the session is a Spark Connect client."""
     return ".connect." in type(spark).__module__
 
 
 def is_local(spark: SparkSession) -> bool:
+    """Whether the driver and the executors are one Java process on this machine."""
     return not is_connect(spark) and bool(re.fullmatch(r"local(\[.*\])?", spark.conf.get("spark.master", None) or ""))
 
 
@@ -137,7 +134,7 @@ def _has_spark_settings() -> bool:
 def _memory_bytes() -> int:
     """The machine's memory, or the container's limit where that is lower."""
     if not hasattr(os, "sysconf"):
-        return 8 * 2**30
+        return 8 * _GIGABYTE
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     limit = Path("/sys/fs/cgroup/memory.max")
     if limit.exists() and limit.read_text().strip().isdigit():
@@ -161,6 +158,7 @@ def _require_java() -> int:
 
 
 def check_java(java: int, spark: str) -> None:
+    """Raise InputError unless this major version of Java suits this release of Spark."""
     is_old_spark = int(spark.split(".")[0]) < 4
     if java < (8 if is_old_spark else 17):
         raise InputError(f"Java {java} is too old for Spark {spark}. {INSTALL_JAVA}")

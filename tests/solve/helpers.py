@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,11 +6,10 @@ from benchmarks.local import LocalCustomers, column_specs
 from coarse_spark import Policy
 from coarse_spark.config.settings import Settings
 from coarse_spark.core import hashing
-from coarse_spark.data.features import Features
 from coarse_spark.data.specs.on_pandas import rule_value
 from coarse_spark.data.values import checksums, texts
-from coarse_spark.pipeline import results
-from coarse_spark.pipeline.fit import solve
+from coarse_spark.pipeline.menus import choose_menus
+from coarse_spark.pipeline.results import results_of
 from coarse_spark.pipeline.rules import RuleInputs
 from coarse_spark.spark.progress import Progress
 from tests import builders
@@ -30,8 +27,8 @@ def fitted(frame, **keys):
         rules = RuleInputs.of(settings, specs)
         rows = rows.assign(**{alias: rule_value(frame[spec.name], spec) for alias, spec in rules.columns.items()})
     customers = LocalCustomers(rows, settings.space(), settings.parameters(), frame.get("market"))
-    found = replace(solve(customers, None, settings, None, Features(), Progress(), rules), specs=specs)
-    return Policy(results.policy_content(found, results.results_of(found)))
+    menus = choose_menus(customers, settings, Progress(), tree_shape=rules.shape if rules else None)
+    return Policy(results_of(menus, settings, specs, rules=rules).policy)
 
 
 def random_limits(seed, customers, floor=False, **levels):

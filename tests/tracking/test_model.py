@@ -17,8 +17,8 @@ from mlflow.pyfunc import scoring_server
 from pandas.testing import assert_frame_equal
 
 import coarse_spark
+from coarse_spark import Policy
 from coarse_spark.pipeline import logged
-from coarse_spark.policy import Policy
 
 # Market 1 offers a coupon of 1 and market 2 a coupon of 3. It earns member + beta * log(1 + level) - level.
 POLICY = {

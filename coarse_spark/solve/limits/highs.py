@@ -1,9 +1,6 @@
 """Small integer programmes, by SciPy's HiGHS."""
 
-import ctypes
-import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
 from typing import Any
 
 from coarse_spark.core import Array
@@ -12,24 +9,19 @@ _MOST_NODES = 2_000  # bounds the time in a way that every rerun repeats
 
 
 def maximise(gains: Array, rows: Sequence[tuple[Any, Any, Any]], is_whole: Array, gap: float) -> Array | None:
-    """The best values from 0 to 1, to a relative `gap`, or None. Each of `rows` is a matrix and its two bounds."""
+    """Maximise `gains @ x` over values of x from 0 to 1.
+
+    Args:
+        gains: (V,), what each variable earns.
+        rows: The constraints, each as a (C, V) matrix and the lower and upper bounds of `matrix @ x`.
+        is_whole: (V,), 1 for each variable that must be 0 or 1.
+        gap: How far the result may fall short of the optimum, as a share of it.
+
+    Returns:
+        The (V,) values, or None if none were found that meet the constraints.
+    """
     from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import
 
-    constraints, options = [LinearConstraint(*part) for part in rows], {"mip_rel_gap": gap, "node_limit": _MOST_NODES}
-    with _standard_output_closed():
-        return milp(-gains, constraints=constraints, integrality=is_whole, bounds=Bounds(0, 1), options=options).x
-
-
-@contextmanager
-def _standard_output_closed() -> Iterator[None]:
-    """HiGHS prints from C now and then, whatever its options, and standard output belongs to --json."""
-    kept, nowhere = os.dup(1), os.open(os.devnull, os.O_WRONLY)
-    os.dup2(nowhere, 1)
-    try:
-        yield
-    finally:
-        with suppress(OSError, TypeError):  # Windows has no such library
-            ctypes.CDLL(None).fflush(None)
-        os.dup2(kept, 1)
-        os.close(kept)
-        os.close(nowhere)
+    constraints = [LinearConstraint(matrix, lower, upper) for matrix, lower, upper in rows]
+    options = {"mip_rel_gap": gap, "node_limit": _MOST_NODES}
+    return milp(-gains, constraints=constraints, integrality=is_whole, bounds=Bounds(0, 1), options=options).x

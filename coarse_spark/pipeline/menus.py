@@ -1,0 +1,210 @@
+"""Choosing each market's menu from its customers' curves: the second step of the method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coarse_spark.config.schema import Auto, Study
+from coarse_spark.config.settings import Settings
+from coarse_spark.data.features import Features
+from coarse_spark.errors import InputError, counted
+from coarse_spark.evaluate.evidence import Evidence
+from coarse_spark.pipeline.held_out import HeldOutFit
+from coarse_spark.solve.frontier import choose_size, improve, total_profit
+from coarse_spark.solve.full import Full, FullPersonalisation
+from coarse_spark.solve.limits.search import conflicting
+from coarse_spark.solve.lloyd_passes import Solution
+from coarse_spark.solve.solver import OURS, Problem, Solutions, Solver
+from coarse_spark.solve.tidying import tidy
+from coarse_spark.solve.trees.grower import Shape, finish_on_all, grow_trees
+from coarse_spark.spark.customers import Customers
+from coarse_spark.spark.progress import Progress
+from coarse_spark.study.baselines import GroupedBaselines, restricted_problems
+
+
+@dataclass(frozen=True)
+class Frontier:
+    """The best menu of every size that was asked for or is studied.
+
+    Attributes:
+        solver: What found them, with its samples.
+        solutions: By problem and market, with the study's baselines that are the same problem on fewer offers.
+        full: By market, full personalisation.
+        baselines: The study's other baselines, if there is a study.
+        passes: The scans of the customers that it took, apart from those baselines'.
+    """
+
+    solver: Solver
+    solutions: Solutions
+    full: dict[int, Full]
+    baselines: GroupedBaselines | None
+    passes: int
+
+    def of_size(self, size: int) -> dict[int, Solution]:
+        """By market, the best menu of this many offers."""
+        return self.solutions[Problem(OURS, size, self.solver.customers.space)]
+
+
+@dataclass(frozen=True)
+class Menus:
+    """The menus that are delivered. Each list has an entry for each market.
+
+    Attributes:
+        members: The customers one by one, where the solver's may be groups that share an offer.
+        frontier: The menus that these were chosen among.
+        sizes: The number of offers asked for or chosen.
+        delivered: The menus, tidied; with rules, the trees.
+        without_rules: What would be delivered without rules.
+        dropped: By market, how many offers tidying left out, where it left out any.
+        passes: The scans of the customers that it all took.
+        held_out: The same choices, repeated and valued in each fold of an experiment.
+    """
+
+    members: Customers
+    frontier: Frontier
+    sizes: list[int]
+    delivered: list[Solution]
+    without_rules: list[Solution]
+    dropped: dict[int, int]
+    passes: int
+    held_out: HeldOutFit | None
+
+    @property
+    def customers(self) -> Customers:
+        """Those who choose among the offers: the members, or their groups."""
+        return self.frontier.solver.customers
+
+
+def choose_menus(
+    members: Customers,
+    settings: Settings,
+    progress: Progress,
+    *,
+    evidence: Evidence | None = None,
+    tree_shape: Shape | None = None,
+    study: Study | None = None,
+    covariates: Features | None = None,
+    with_tables: bool = False,
+) -> Menus:
+    """Find the most profitable menus within the limits.
+
+    Args:
+        members: The customers, with their curves.
+        settings: The limits, the number of offers and the method.
+        progress: Told of each stage.
+        evidence: The experiment, if there is one to value the menus by.
+        tree_shape: With `rules`, the trees' depth and columns.
+        study: The further sizes and baselines to solve for in the same passes.
+        covariates: What the study's k-means clusters on.
+        with_tables: Whether the held-out pass also gives the report's tables.
+
+    Raises:
+        InputError: If everyone must get an offer, and no menu then keeps the limits.
+    """
+    asked = list(range(1, settings.auto.max_segments + 1)) if settings.segments == "auto" else [settings.segments]
+    solved = sorted({*asked, *(study.segments if study else ())})
+    with progress.stage("solve"):
+        frontier = _frontier(members.deciding, settings, solved, study, covariates or Features(), progress)
+        _require_affordable(frontier, max(asked))
+    solver = frontier.solver
+
+    held_out = None
+    if evidence:
+        with progress.stage("held_out"):
+            held_out = HeldOutFit(evidence, solver, solved, asked, settings.auto, tree_shape, with_tables)
+
+    if settings.segments == "auto":
+        sizes = _automatic_sizes(frontier, held_out, settings.auto, asked)
+    else:
+        sizes = [settings.segments] * len(solver.customers.markets)
+    without_rules = [frontier.of_size(size)[market] for market, size in enumerate(sizes)]
+
+    dropped: dict[int, int] = {}
+    passes_before = solver.customers.passes
+    with progress.stage("solve", quiet=True):
+        if settings.method != "paper":  # Algorithm 1's levels stay as it gives them
+            without_rules, dropped = tidy(solver, without_rules)
+        delivered = without_rules
+        if tree_shape:
+            delivered = _trees(solver, without_rules, sizes, tree_shape)
+            dropped = {}
+    passes = frontier.passes + solver.customers.passes - passes_before
+    return Menus(members, frontier, sizes, delivered, without_rules, dropped, passes, held_out)
+
+
+def _frontier(
+    customers: Customers,
+    settings: Settings,
+    sizes: list[int],
+    study: Study | None,
+    covariates: Features,
+    progress: Progress,
+) -> Frontier:
+    groups = settings.groups([market.name for market in customers.markets])
+    solver = Solver(customers, groups, settings.method, settings.seed, progress)
+    if study and study.draws:
+        solver.sharpen()
+    problems = [Problem(OURS, size, customers.space, is_delivered=size == settings.segments) for size in sizes]
+    if study:
+        problems += restricted_problems(study, customers.space, sizes)
+
+    full = FullPersonalisation(solver)
+    solutions = solver.solve(problems)
+    customers.run()  # full personalisation's sums, unless one of the solver's passes has carried them
+
+    passes_before = customers.passes
+    baselines = GroupedBaselines(study, solver, sizes, covariates) if study else None
+    passes_for_baselines = customers.passes - passes_before
+    improve(solver, solutions, baselines.challengers() if baselines else [])
+    return Frontier(solver, solutions, full.outcomes(), baselines, customers.passes - passes_for_baselines)
+
+
+def _require_affordable(frontier: Frontier, size: int) -> None:
+    solver = frontier.solver
+    for group in solver.groups:
+        if total_profit(frontier.of_size(size), group) > -np.inf:
+            continue
+        if group.limits:
+            keys = conflicting(solver.customers.space, solver.samples, size, group.limits)
+            advice = " together. Relax one" if len(keys) > 1 else ". Relax it"
+            raise InputError(
+                f"With allow_no_offer: false, no menu of {counted(size, 'offer')} keeps {' and '.join(keys)}{advice}, "
+                "or set allow_no_offer: true."
+            )
+        name = solver.customers.markets[group.markets[0]].name
+        where = f" in market {name!r}" if name and len(group.markets) == 1 else ""
+        raise InputError(
+            f"budget: {group.budget:,.10g}{where} cannot pay for the cheapest offers for everyone. "
+            "Raise it, lower an offer's min, or set allow_no_offer: true."
+        )
+
+
+def _automatic_sizes(frontier: Frontier, held_out: HeldOutFit | None, auto: Auto, asked: list[int]) -> list[int]:
+    """By market. Those that share a limit share their number of offers, as their menus were priced together."""
+    sizes: dict[int, int] = {}
+    for group in frontier.solver.groups:
+        profits = np.array([total_profit(frontier.of_size(size), group) for size in asked])
+        covariance = None
+        if held_out and auto.by == "held_out":
+            measured, covariance = held_out.by_size(held_out.rows.cells_of(group.markets))
+            profits = np.where(np.isfinite(profits), measured, -np.inf)
+        full_profit = sum(frontier.full[market].profit for market in group.markets)
+        size = choose_size(auto, profits, full_profit, len(group.markets), covariance)
+        sizes |= dict.fromkeys(group.markets, size)
+    return [sizes[market] for market in range(len(sizes))]
+
+
+def _trees(solver: Solver, starts: list[Solution], sizes: list[int], shape: Shape) -> list[Solution]:
+    growers = grow_trees(solver, [start.rule for start in starts], sizes, shape)
+    finish_on_all(solver.customers, growers, shape.depth)
+    by_market: dict[int, Solution] = {}
+    for grower in growers:
+        solutions = grower.solutions(solver.customers.width)
+        if not solutions:
+            limits = " and ".join(grower.limits.keys) or "what was tested on them"
+            raise InputError(
+                f"rules: no tree of depth {shape.depth} was found that gives everyone an offer and keeps to {limits}. "
+                "Raise rules.depth, name more features, or set allow_no_offer: true."
+            )
+        by_market |= dict(zip(grower.markets, solutions, strict=True))
+    return [by_market[market] for market in range(len(by_market))]

@@ -1,0 +1,101 @@
+"""All that is learnt of an input, and all that is refused, before anything is fitted."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+from pyspark.sql import DataFrame, SparkSession
+
+from coarse_spark.config.settings import Config, Settings
+from coarse_spark.config.unused import unused_key_warnings
+from coarse_spark.data.checks import Checked
+from coarse_spark.data.digest import digest
+from coarse_spark.data.experiments.columns import ExperimentColumns
+from coarse_spark.data.sources.dataset import Dataset
+from coarse_spark.data.sources.reading import read_with_types
+from coarse_spark.data.specs import ColumnSpecs
+from coarse_spark.data.storage.output import OutputFolder
+from coarse_spark.pipeline import inputs
+from coarse_spark.pipeline.environment import checked_environment
+from coarse_spark.pipeline.experiment import Experiment
+from coarse_spark.pipeline.rules import RuleInputs, rule_inputs
+from coarse_spark.spark.frames import cached
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """An input that is ready to be fitted.
+
+    Attributes:
+        checked: Its usable rows, and any that were set aside.
+        stored: What its storage tells of each of its columns.
+        specs: How each column that the config names is read.
+        experiment: Its experiment, examined and split into folds, if it is one.
+        rules: The columns that `rules` may use, if there are any.
+        warnings: Of values that may have been misread, and of keys that have no effect.
+    """
+
+    checked: Checked
+    stored: ColumnSpecs
+    specs: ColumnSpecs
+    experiment: Experiment | None
+    rules: RuleInputs | None
+    warnings: list[str]
+
+
+def prepare_frame(df: DataFrame, settings: Settings) -> Prepared:
+    """Check a user's DataFrame.
+
+    Raises:
+        InputError: If a column is missing, a row cannot be used, or the settings do not fit the rows.
+    """
+    df, stored = inputs.with_needed_fields(df, settings.needs())
+    checked, arms = inputs.checked_input(df, settings, "the DataFrame")
+    # Without an experiment or groups, solving refuses the same things at once, which spares a scan.
+    checks_offers = bool(arms or settings.same_offer_within)
+    return _prepared(checked, arms, stored, settings, checks_offers, reads_csv=False)
+
+
+def prepare_input(
+    spark: SparkSession, config: Config, output: OutputFolder, cleanup: ExitStack, with_digest: bool = False
+) -> Prepared:
+    """Read and check a config's input, while the executors and the output are tried.
+
+    Args:
+        spark: The session to read with.
+        config: The job's config.
+        output: The folder that the job is to write to.
+        cleanup: Releases what is cached.
+        with_digest: Whether to work out a hash of the usable rows, which tells one input from another.
+
+    Raises:
+        InputError: If the input, the executors or the output cannot be used.
+    """
+    source = config.input
+    reject = config.bad_rows == "reject"
+    with checked_environment(spark, config, output):
+        df, stored = read_with_types(spark, source, config.needs(), reject)
+        reads_csv = bool(source.path) and (source.format or Dataset.at(source.name).format()) == "csv"
+        if reads_csv:
+            df = cleanup.enter_context(cached(df))  # it is costly to parse again
+        checked, arms = inputs.checked_input(df, config, source.name, reject, with_digest)
+    if checked.rejected:
+        cleanup.enter_context(cached(checked.good))
+        if with_digest:
+            checked = replace(checked, digest=digest(checked.good))
+    return _prepared(checked, arms, stored, config, checks_offers=True, reads_csv=reads_csv)
+
+
+def _prepared(
+    checked: Checked,
+    arms: ExperimentColumns | None,
+    stored: ColumnSpecs,
+    settings: Settings,
+    checks_offers: bool,
+    reads_csv: bool,
+) -> Prepared:
+    specs, misread = inputs.column_specs(checked, settings, stored)
+    if checks_offers:
+        inputs.check_offers(checked.good, settings, specs)
+    rules = rule_inputs(checked.good, settings, specs)
+    experiment = Experiment(checked, arms, settings, specs) if arms else None
+    return Prepared(checked, stored, specs, experiment, rules, [*misread, *unused_key_warnings(settings, reads_csv)])

@@ -1,0 +1,72 @@
+"""Changes to the whole process. Only the command line may make them, as elsewhere the process is someone else's."""
+
+import atexit
+import ctypes
+import gc
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+_STDOUT = 1
+_STDERR = 2
+_NEW_OBJECTS = 50_000  # between collections of garbage; Python's 700 slows imports
+_TURN_SECONDS = 0.0005  # that a thread may hold the interpreter; each call to Java waits for one
+_JVM_NOTICES = (b"WARNING: Using incubator modules", b"WARNING: package sun.security.action not in")
+
+
+@contextmanager
+def quick_imports() -> Iterator[None]:
+    """Tune Python for importing large libraries in the background while it talks to Java."""
+    thresholds = gc.get_threshold()
+    interval = sys.getswitchinterval()
+    gc.set_threshold(_NEW_OBJECTS, *thresholds[1:])
+    sys.setswitchinterval(_TURN_SECONDS)
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)  # spares the exit a last collection
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+        sys.setswitchinterval(interval)
+
+
+@contextmanager
+def stdout_reserved() -> Iterator[None]:
+    """Send to standard error whatever the block prints, as standard output is for the results alone.
+
+    SciPy's HiGHS prints from C now and then, whatever its options.
+    """
+    sys.stdout.flush()
+    original = os.dup(_STDOUT)
+    os.dup2(_STDERR, _STDOUT)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        with suppress(OSError, TypeError):  # Windows has no such library
+            ctypes.CDLL(None).fflush(None)
+        os.dup2(original, _STDOUT)
+        os.close(original)
+
+
+@contextmanager
+def without_jvm_notices() -> Iterator[None]:
+    """Filter the standard error of a JVM that is started in the block. No option of its own stops these lines."""
+    original = os.dup(_STDERR)
+    reading, writing = os.pipe()
+
+    def forward() -> None:
+        with open(reading, "rb") as lines:
+            for line in lines:
+                if not line.startswith(_JVM_NOTICES):
+                    os.write(original, line)
+
+    threading.Thread(target=forward, name="coarse-spark-jvm-errors", daemon=True).start()
+    os.dup2(writing, _STDERR)
+    os.close(writing)
+    try:
+        yield
+    finally:
+        os.dup2(original, _STDERR)
