@@ -1,4 +1,7 @@
-"""An experiment's arms, and how an offer between them is valued from their outcomes."""
+"""An experiment's arms, and how an offer between them is valued from their outcomes.
+
+`d` is the index of an offer type.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +14,7 @@ from coarse_spark.core.curves import Array, Curve, FreeCurve
 CONTROL = 0  # the control group's place among the arms
 NO_TYPE = -1  # its offer type
 NO_ARM = -1  # the arm of a row that has none, or no outcome
+_SAME_LEVEL = 1e-6  # the relative difference within which a level counts as one that was tested
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Arm:
 
     @property
     def known_levels(self) -> Array:
+        """The levels that some of its rows are known to have got."""
         return np.array([self.low, *self.levels, self.high])
 
     @property
@@ -50,18 +55,24 @@ class Gap:
     declared: bool = False  # by an offer's `eligible`, and not found in the data
 
     def covers(self, features: Array) -> Array:
-        """(N, features) -> (N,)."""
+        """Mark the customers who could not have got these arms: (N, features) values -> (N,) booleans."""
         if self.feature is None:
             return np.ones(len(features), dtype=bool)
         values = features[:, self.feature]
-        return np.isnan(values) if self.low is None else (self.low <= values) & (values <= self.high)
+        if self.low is None:
+            return np.isnan(values)
+        return (self.low <= values) & (values <= self.high)
 
 
 @dataclass(frozen=True)
 class Design:
-    """The control group, then the arms by type and level. The cached arrays are (A,).
+    """An experiment's arms. The cached arrays are (A,).
 
-    A bundle that was an arm counts as an on/off type. Those come last, and `bundles` gives their levels by name.
+    Attributes:
+        curves: Each offer type's curve.
+        arms: The control group, then the arms by type and level.
+        gaps: The arms that some customers could not have got.
+        bundles: The levels, by name, of each bundle that was an arm. It counts as an on/off type, and those come last.
     """
 
     curves: tuple[Curve, ...]
@@ -71,33 +82,38 @@ class Design:
 
     @cached_property
     def offer_types(self) -> Array:
+        """Each arm's offer type."""
         return np.array([arm.offer_type for arm in self.arms])
 
     @cached_property
     def rows(self) -> Array:
+        """The number of rows in each arm."""
         return np.array([arm.rows for arm in self.arms])
 
     @cached_property
     def shares(self) -> Array:
+        """Each arm's share of the customers."""
         customers = np.array([arm.customers or arm.rows for arm in self.arms])
         return customers / customers.sum()
 
     @cached_property
     def levels(self) -> Array:
+        """Each arm's average level."""
         return np.array([arm.level for arm in self.arms])
 
     @cached_property
     def responses(self) -> Array:
+        """Each arm's average response."""
         return np.array([arm.response for arm in self.arms])
 
     def arms_of(self, d: int) -> Array:
+        """Return the indices of a type's arms."""
         return np.flatnonzero(self.offer_types == d)
 
     def open_arms(self, d: int) -> Array:
-        """Those of a type's arms that were open to somebody at random."""
-        return np.setdiff1d(
-            self.arms_of(d), [arm for gap in self.gaps if gap.feature is None for arm in gap.arms]
-        ).astype(int)
+        """Return the indices of those of a type's arms that were open to somebody at random."""
+        closed_to_all = [arm for gap in self.gaps if gap.feature is None for arm in gap.arms]
+        return np.setdiff1d(self.arms_of(d), closed_to_all).astype(int)
 
     @property
     def paid_on(self) -> list[str]:
@@ -105,8 +121,16 @@ class Design:
         return list(dict.fromkeys(curve.paid_on for curve in self.curves if curve.paid_on))
 
     def freed(self, types: Iterable[int] = ()) -> "Design":
-        """With free curves for these types too. Each free curve gets a knot at each open arm."""
-        curves, types = list(self.curves), set(types)
+        """Give more types free curves.
+
+        Args:
+            types: The indices of the types to free, besides those that are free already.
+
+        Returns:
+            The design in which each free curve has a knot at each open arm.
+        """
+        curves = list(self.curves)
+        types = set(types)
         for d, curve in enumerate(curves):
             if d in types and not isinstance(curve, FreeCurve):
                 curve = FreeCurve.replacing(curve, signed=False)
@@ -115,15 +139,31 @@ class Design:
         return replace(self, curves=tuple(curves))
 
     def bits(self, arms: Array | tuple[int, ...], d: int) -> int:
-        """A bit for each of a type's arms, set for those among `arms`."""
+        """Encode a set of arms as a bit mask.
+
+        Args:
+            arms: Indices among all the arms.
+            d: The offer type whose arms are encoded.
+
+        Returns:
+            A number with a bit for each of the type's arms, set for those among `arms`.
+        """
         return sum(1 << place for place, arm in enumerate(self.arms_of(d)) if arm in arms)
 
     @cached_property
     def gapped_types(self) -> list[int]:
+        """The types with an arm that some customers could not have got."""
         return sorted({self.arms[arm].offer_type for gap in self.gaps for arm in gap.arms})
 
     def untested(self, features: Array) -> Array:
-        """(D, N): by type, the `bits` of the arms that each customer could not have got."""
+        """Find the arms that each customer could not have got.
+
+        Args:
+            features: (N, features) the customers' features.
+
+        Returns:
+            (D, N) those arms' `bits`, by type.
+        """
         untested = np.zeros((len(self.curves), len(features)), dtype=np.int64)
         for gap in self.gaps:
             covered = gap.covers(features)
@@ -132,56 +172,96 @@ class Design:
         return untested
 
     def available(self, untested: Array) -> Array:
-        """(D, N) bits -> (N, A): whether each customer could have got each arm."""
+        """Decode which arms each customer could have got.
+
+        Args:
+            untested: (D, N) bit masks, as `untested` gives them.
+
+        Returns:
+            (N, A) booleans.
+        """
         available = np.ones((untested.shape[1], len(self.arms)), dtype=bool)
         for d in self.gapped_types:
-            available[:, self.arms_of(d)] = (untested[d, :, None] >> np.arange(len(self.arms_of(d)))) & 1 == 0
+            arms = self.arms_of(d)
+            available[:, arms] = _is_unset(untested[d, :, None], len(arms))
         return available
 
     def centre(self, d: int) -> float:
-        """The average response that a type was tested at."""
+        """Return the average response that a type was tested at."""
         return float(np.average(self.responses[self.arms_of(d)], weights=self.shares[self.arms_of(d)]))
 
     def tested(self, d: int) -> tuple[float, ...]:
-        """A type's levels; of runs of levels, a typical one of each and the two extremes."""
+        """Return a type's levels, ascending. Of runs of levels, they are a typical one of each and the two extremes."""
         arms = [self.arms[arm] for arm in self.open_arms(d)]
         return tuple(sorted({arms[0].low, *(arm.typical_level for arm in arms), arms[-1].high}))
 
     def was_tested(self, offer: Array) -> bool:
-        """Whether some rows of the experiment got this very (D,) offer."""
-        d, *others = np.flatnonzero(~np.isnan(offer)).tolist()
+        """Return whether some rows of the experiment got this very (D,) offer."""
+        d, *other_types = np.flatnonzero(~np.isnan(offer)).tolist()
         levels = np.concatenate([self.arms[arm].known_levels for arm in self.arms_of(d)])
-        return not others and bool(np.isclose(levels, offer[d], 1e-6, 0).any())
+        return not other_types and bool(np.isclose(levels, offer[d], rtol=_SAME_LEVEL, atol=0).any())
 
     def contrast(self, offers: Array, arm: Array, untested: Array) -> Array:
-        """The weight of the arm that each row was in, (N,), in the effect of the (N, D) offers that it would now get.
+        """Find the weight of the arm that each row was in, in the effect of the offer that it would now get.
 
         An offer's effect is that of the arms around it, interpolated along the curve, less the control group's. Only
         arms that the row could have got count.
+
+        Args:
+            offers: (N, D) the offer that each row would get.
+            arm: (N,) the arm that each row was in, or `NO_ARM`.
+            untested: (D, N) the `bits` of the arms that each row could not have got.
+
+        Returns:
+            (N,) weights.
         """
         weights = np.zeros(len(arm))
         for d, rows, arms in self.alike(offers, untested):
             if len(arms):
                 places = np.full(len(self.arms) + 1, -1)  # the last is NO_ARM's
                 places[arms] = np.arange(len(arms))
-                tested = self.levels[arms], self.responses[arms]
-                got, total = self.curves[d].arm_weights(offers[rows, d], places[arm[rows]], *tested)
-                weights[rows] += got - total * (arm[rows] == CONTROL)
+                arm_weight, total_weight = self.curves[d].arm_weights(
+                    offers[rows, d], places[arm[rows]], self.levels[arms], self.responses[arms]
+                )
+                weights[rows] += arm_weight - total_weight * (arm[rows] == CONTROL)
         return weights
 
     def alike(self, offers: Array, untested: Array) -> Iterator[tuple[int, Array, Array]]:
-        """A type, the rows that are offered it and could have got the same arms of it, and those arms."""
+        """Group the rows that are offered one type and could have got the same arms of it.
+
+        Args:
+            offers: (N, D) the offer that each row would get.
+            untested: (D, N) the `bits` of the arms that each row could not have got.
+
+        Yields:
+            The type, the indices of the rows, and the indices of those arms.
+        """
         for d in range(len(self.curves)):
-            rows, arms = np.flatnonzero(~np.isnan(offers[:, d])), self.arms_of(d)
+            rows = np.flatnonzero(~np.isnan(offers[:, d]))
+            arms = self.arms_of(d)
             if d not in self.gapped_types:
                 yield d, rows, arms
                 continue
             for bits in np.unique(untested[d, rows]):
-                yield d, rows[untested[d, rows] == bits], arms[(bits >> np.arange(len(arms))) & 1 == 0]
+                yield d, rows[untested[d, rows] == bits], arms[_is_unset(bits, len(arms))]
 
     def mixed_contrast(self, types: Sequence[int], arm: Array, available: Array) -> tuple[Array, Array]:
-        """For the effect of a random arm of these types: each arm's (N, A) share in it, and the (N,) contrast."""
+        """Find the contrast for the effect of a random arm of some types.
+
+        Args:
+            types: The indices of the types.
+            arm: (N,) the arm that each row was in.
+            available: (N, A) whether each row could have got each arm.
+
+        Returns:
+            Each arm's (N, A) share in that effect, and the (N,) weight of the arm that each row was in.
+        """
         shares = available * self.shares * np.isin(self.offer_types, types)
         total = shares.sum(axis=1)
         shares = shares / np.where(total > 0, total, 1)[:, None]
         return shares, shares[np.arange(len(arm)), arm] - (arm == CONTROL) * (total > 0)
+
+
+def _is_unset(bits: Array, count: int) -> Array:
+    """Mark which of the lowest `count` bits are 0, along the last axis."""
+    return ((bits >> np.arange(count)) & 1) == 0

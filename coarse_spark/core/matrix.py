@@ -1,6 +1,7 @@
 """The customer matrix, (W, N): its rows by name, and how an input's columns become them.
 
 Profit is linear in these rows, so adding up a segment's columns gives *sums*, (W,), that stand for the segment.
+`d` is the index of an offer type.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -15,8 +16,8 @@ from coarse_spark.core.curves import Array, Curve, cost_terms
 from coarse_spark.core.hashing import hash_rows
 
 INTERNAL = "_cs_"  # begins the names of our bookkeeping columns
-# Begin the names of a batch's columns: those of the row's group, and those that a tree may split on.
-OF_GROUP, SPLIT_ON = "group_", "split_"
+OF_GROUP = "group_"  # begins the names of a batch's columns that describe the row's group
+SPLIT_ON = "split_"  # begins the names of those that a tree may split on
 _Value = TypeVar("_Value")
 
 
@@ -33,27 +34,51 @@ class Restriction:
     enforced: bool = True  # if not, an offer outside the range is only flagged
 
     def excludes(self, level: Array) -> Array:
+        """Mark the levels that lie outside the range. NaN, a type that is left out, is never excluded."""
         return (level < self.low) | (level > self.high)
 
 
+def _consecutive_slices(sizes: Iterable[int], start: int) -> list[slice]:
+    """Lay slices of these sizes end to end, from `start`."""
+    return [slice(first, stop) for first, stop in pairwise(accumulate(sizes, initial=start))]
+
+
 class Layout:
-    """Each type's effect coefficients, each type's cost coefficients, a row of ones, and each type's restrictions, as
-    a 1 for the customers that they cover. Any extras follow."""
+    """Which rows of the customer matrix hold what.
+
+    In order, they are each type's effect coefficients, each type's cost coefficients, a row of ones, and each type's
+    restrictions, as a 1 for the customers that they cover. Any extras follow.
+
+    Args:
+        curves: Each offer type's curve.
+        restrictions: How many restrictions each type has.
+
+    Attributes:
+        effect: By type, the rows of its effect coefficients.
+        cost: By type, the rows of its cost coefficients.
+        count: The row of ones, which among a segment's sums is its number of customers.
+        effects: The rows of all types' effect coefficients.
+        costs: The rows of all types' cost coefficients.
+        restricted: By type, the rows of its restrictions.
+        scored: All the rows that a customer's choice depends on.
+        ideal_levels: The last D rows, where Algorithm 1 appends the ideal levels.
+        hashed: The rows of the coefficients, in the order in which stored policies hash them to break ties.
+    """
 
     def __init__(self, curves: Sequence[Curve], restrictions: Sequence[int]) -> None:
-        sizes = [*(len(curve.effect_names) for curve in curves), *(cost_terms(curve) for curve in curves)]
-        parts = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
-        self.effect, self.cost = parts[: len(curves)], parts[len(curves) :]  # by offer type
-        self.count = sum(sizes)  # the ones, and so the head count among a segment's sums
-        self.effects, self.costs = slice(0, self.cost[0].start), slice(self.cost[0].start, self.count)
-        self.restricted = [range(*ends) for ends in pairwise(accumulate(restrictions, initial=self.count + 1))]
-        self.scored = slice(0, self.restricted[-1].stop)  # all that a customer's choice depends on
-        self.ideal_levels = slice(-len(curves), None)  # where Algorithm 1 appends them
-        # Stored policies break ties by a hash of the coefficients in this order.
-        first_terms_first = sorted(
-            (row - part.start, row) for part in self.effect for row in range(part.start, part.stop)
-        )
-        self.hashed = [*(row for _, row in first_terms_first), *range(self.costs.start, self.count)]
+        effect_sizes = [len(curve.effect_names) for curve in curves]
+        cost_sizes = [cost_terms(curve) for curve in curves]
+        self.effect = _consecutive_slices(effect_sizes, start=0)
+        self.cost = _consecutive_slices(cost_sizes, start=sum(effect_sizes))
+        self.count = sum(effect_sizes) + sum(cost_sizes)
+        self.effects = slice(0, self.cost[0].start)
+        self.costs = slice(self.cost[0].start, self.count)
+        self.restricted = [range(rows.start, rows.stop) for rows in _consecutive_slices(restrictions, self.count + 1)]
+        self.scored = slice(0, self.restricted[-1].stop)
+        self.ideal_levels = slice(-len(curves), None)
+        # Every type's first effect coefficient, then every type's second, and so on; then the costs.
+        by_term = sorted((row - rows.start, row) for rows in self.effect for row in range(rows.start, rows.stop))
+        self.hashed = [row for _, row in by_term] + list(range(self.costs.start, self.count))
 
 
 @dataclass(frozen=True)
@@ -82,10 +107,14 @@ class Coefficients:
 
 @dataclass(frozen=True)
 class Parameters:
-    """Where every row of the matrix comes from. `extras` are further rows to sum, by name.
+    """Where every row of the customer matrix comes from.
 
-    With a `weight` column, each customer's column of the matrix is multiplied by it. That changes nobody's choice.
-    Those of `groups` of customers who get one offer read each group's mean of the matrix, and its size as the weight.
+    Attributes:
+        types: The source of each offer type's coefficients.
+        extras: Further rows to sum, by name.
+        weight: A column that multiplies each customer's column of the matrix. That changes nobody's choice.
+        groups: Whether these are the parameters of groups of customers who get one offer. They read each group's mean
+            of the matrix, and its size as the weight.
     """
 
     types: tuple[Coefficients, ...]
@@ -94,49 +123,81 @@ class Parameters:
     groups: bool = False
 
     def of_groups(self) -> "Parameters":
+        """Return the parameters of groups of these customers."""
         return replace(self, weight="size", groups=True)
 
     def per_customer(self) -> "Parameters":
-        """Only what a customer's choice depends on."""
+        """Return only what a customer's choice depends on: no extras and no weight."""
         return Parameters(self.types)
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout([part.curve for part in self.types], [len(part.restrictions) for part in self.types])
+        """Which rows of the matrix hold what."""
+        curves = [source.curve for source in self.types]
+        return Layout(curves, [len(source.restrictions) for source in self.types])
 
     @cached_property
     def rows(self) -> list[Linear]:
-        costs = ((part.cost,) * cost_terms(part.curve) for part in self.types)
-        parts = [*(part.effect for part in self.types), *costs, (Linear(constant=1.0),)]
-        parts += [(Linear(),) * len(part.restrictions) for part in self.types]
-        rows = [row for part in [*parts, *self.extras.values()] for row in part]
-        return [Linear({f"mean {place}": 1.0}) for place in range(len(rows))] if self.groups else rows
+        """The weighted sum of input columns that each of the W rows starts as, in the order of the layout."""
+        rows: list[Linear] = []
+        for source in self.types:
+            rows.extend(source.effect)
+        for source in self.types:
+            rows.extend([source.cost] * cost_terms(source.curve))
+        rows.append(Linear(constant=1.0))
+        for source in self.types:
+            rows.extend([Linear()] * len(source.restrictions))
+        for extra in self.extras.values():
+            rows.extend(extra)
+        if self.groups:
+            return [Linear({f"mean {place}": 1.0}) for place in range(len(rows))]
+        return rows
 
     @property
     def cost_columns(self) -> list[str]:
-        return columns_of(part.cost for part in self.types)
+        """The input columns that the cost rates read."""
+        return columns_of(source.cost for source in self.types)
 
     @property
     def eligible_columns(self) -> list[str]:
-        return list(dict.fromkeys(name for part in self.types for name in part.eligible))
+        """The input columns that say who may have a type, each once."""
+        return list(dict.fromkeys(name for source in self.types for name in source.eligible))
 
     @property
     def curve_columns(self) -> list[str]:
-        return [name for part in self.types for name in (*curve_columns(part.name, part.curve), *part.paid)]
+        """By type, the columns of its effect coefficients and then those of what its cost is paid on."""
+        names = []
+        for source in self.types:
+            names.extend(curve_columns(source.name, source.curve))
+            names.extend(source.paid)
+        return names
 
     def extra(self, name: str) -> slice:
-        ends = accumulate(map(len, self.extras.values()), initial=self.layout.scored.stop)
-        return slice(*dict(zip(self.extras, pairwise(ends), strict=True))[name])
+        """Return the rows of the matrix that hold the extra of this name. Raises KeyError if there is none."""
+        sizes = [len(extra) for extra in self.extras.values()]
+        slices = _consecutive_slices(sizes, start=self.layout.scored.stop)
+        return dict(zip(self.extras, slices, strict=True))[name]
 
     @cached_property
     def aliases(self) -> dict[str, str]:
         """For each input column, a name that is safe in SQL. Batches hold the columns under these."""
-        flags = [name for part in self.types for name in (*part.eligible, part.untested, *part.paid) if not self.groups]
-        names = dict.fromkeys([*columns_of(self.rows), *filter(None, [*flags, self.weight])])
-        return {name: f"c{index}" for index, name in enumerate(names)}
+        optional: list[str | None] = []
+        if not self.groups:
+            for source in self.types:
+                optional.extend([*source.eligible, source.untested, *source.paid])
+        optional.append(self.weight)
+        names = columns_of(self.rows) + [name for name in optional if name]
+        return {name: f"c{index}" for index, name in enumerate(dict.fromkeys(names))}
 
     def matrix(self, columns: Mapping[str, Array]) -> Array:
-        """(W, N) before weights, from columns named by their aliases."""
+        """Build the customer matrix, before weights.
+
+        Args:
+            columns: (N,) values of each input column, named by its alias.
+
+        Returns:
+            The (W, N) matrix.
+        """
         matrix = np.empty((len(self.rows), len(columns["c0"])))
         for values, row in zip(matrix, self.rows, strict=True):
             values[:] = row.constant
@@ -144,75 +205,95 @@ class Parameters:
                 values += weight * columns[self.aliases[name]]
         if self.groups:
             return self._restricted_as_any_member(matrix)
-        for part, rows in zip(self.types, self.layout.effect, strict=True):
-            if part.centre is not None:
-                matrix[rows] = part.curve.restricted(matrix[rows], part.centre)
-        for d, part in enumerate(self.types):
-            if part.paid:
-                paid = np.array([columns[self.aliases[name]] for name in part.paid])
-                matrix[self.layout.cost[d]] *= part.curve.paid_on_basis(paid)
-            if part.restrictions:
+        for source, rows in zip(self.types, self.layout.effect, strict=True):
+            if source.centre is not None:
+                matrix[rows] = source.curve.restricted(matrix[rows], source.centre)
+        for d, source in enumerate(self.types):
+            if source.paid:
+                paid = np.array([columns[self.aliases[name]] for name in source.paid])
+                matrix[self.layout.cost[d]] *= source.curve.paid_on_basis(paid)
+            if source.restrictions:
                 self._restrict(matrix, d, columns)
         return matrix
 
     def _restricted_as_any_member(self, matrix: Array) -> Array:
-        layout = self.layout
-        for d, rows in enumerate(layout.restricted):
+        """Put each group under every restriction that covers any of its members. Changes the (W, N) means in place."""
+        for d, rows in enumerate(self.layout.restricted):
             if rows:
                 matrix[list(rows)] = matrix[list(rows)] > 0
-                matrix[layout.effect[d], matrix[rows.start] > 0] = matrix[layout.cost[d], matrix[rows.start] > 0] = 0
+                self._zero_barred(matrix, d)
         return matrix
 
+    def _zero_barred(self, matrix: Array, d: int) -> None:
+        """Zero a type's coefficients for those who cannot have it, so that a segment's sums count only the others."""
+        is_barred = matrix[self.layout.restricted[d].start] > 0
+        matrix[self.layout.effect[d], is_barred] = 0
+        matrix[self.layout.cost[d], is_barred] = 0
+
     def _restrict(self, matrix: Array, d: int, columns: Mapping[str, Array]) -> None:
-        part, layout = self.types[d], self.layout
-        if part.untested:
-            untested = columns[self.aliases[part.untested]].astype(np.int64)
-            for row, restriction in zip(layout.restricted[d], part.restrictions, strict=True):
-                matrix[row] = untested & restriction.arms == restriction.arms
-        barred = matrix[layout.restricted[d].start]
-        for name in part.eligible:
+        """Fill in the rows of a type's restrictions, in place."""
+        source = self.types[d]
+        rows = self.layout.restricted[d]
+        if source.untested:
+            untested = columns[self.aliases[source.untested]].astype(np.int64)
+            for row, restriction in zip(rows, source.restrictions, strict=True):
+                matrix[row] = (untested & restriction.arms) == restriction.arms
+        barred = matrix[rows.start]
+        for name in source.eligible:
             barred[columns[self.aliases[name]] == 0] = 1
-        # So that a segment's sums count only those who can have the type.
-        matrix[layout.effect[d], barred > 0] = matrix[layout.cost[d], barred > 0] = 0
+        self._zero_barred(matrix, d)
 
 
 def curve_columns(offer: str, curve: Curve) -> list[str]:
-    """The columns that hold an offer type's effect coefficients, such as alpha_coupon and beta_coupon."""
+    """Name the columns that hold an offer type's effect coefficients, such as alpha_coupon and beta_coupon."""
     return [f"{name}_{offer}" for name in curve.effect_names]
 
 
 def paid_columns(offer: str, curve: Curve) -> tuple[str, ...]:
-    """Likewise for the expected value of the column that its cost is paid on."""
+    """Name the columns that hold the coefficients for the expected value of what an offer type's cost is paid on."""
     return tuple(f"{name}_{offer}" for name in curve.paid_names)
 
 
 def untested_column(d: int) -> str:
+    """Name the column that holds a type's row of `Design.untested`."""
     return f"{INTERNAL}untested_{d}"
 
 
 def columns_of(rows: Iterable[Linear]) -> list[str]:
+    """List the input columns that these rows read, each once."""
     return list(dict.fromkeys(name for row in rows for name in row.columns))
 
 
 class Batch:
-    """Some customers of one market, as columns of (N,) values."""
+    """Some customers of one market.
+
+    Args:
+        parameters: How their columns become the customer matrix.
+        columns: (N,) values, by name. The parameters' input columns go by their aliases.
+    """
 
     def __init__(self, parameters: Parameters, columns: Mapping[str, Array]) -> None:
-        self._parameters, self.columns = parameters, columns
+        self._parameters = parameters
+        self.columns = columns
         self._remembered: dict[str, tuple[Any, Any]] = {}
 
     @cached_property
     def unweighted(self) -> Array:
+        """The (W, N) customer matrix, before weights."""
         return self._parameters.matrix(self.columns)
 
     @cached_property
     def weights(self) -> Array:
+        """(N,) how many customers each row stands for."""
         return self.matrix[self._parameters.layout.count]
 
     @cached_property
     def matrix(self) -> Array:
+        """The (W, N) customer matrix, with each customer's column multiplied by their weight."""
         weight = self._parameters.weight
-        return self.unweighted * self.columns[self._parameters.aliases[weight]] if weight else self.unweighted
+        if not weight:
+            return self.unweighted
+        return self.unweighted * self.columns[self._parameters.aliases[weight]]
 
     @cached_property
     def fingerprints(self) -> Array:
@@ -223,8 +304,8 @@ class Batch:
 
     @property
     def deciding(self) -> "Batch":
-        """Whose curves choose each customer's offer: their own, or their group's."""
-        return self._groups or self
+        """The batch whose curves choose each customer's offer: this one, or that of the customers' groups."""
+        return self if self._groups is None else self._groups
 
     @cached_property
     def _groups(self) -> "Batch | None":
@@ -234,16 +315,26 @@ class Batch:
         return Batch(self._parameters.of_groups(), columns) if columns else None
 
     def rate(self, d: int) -> Array | float:
-        """A type's cost per unit of level, before what it is paid on."""
-        rate, aliases = self._parameters.types[d].cost, self._parameters.aliases
+        """Return a type's cost per unit of level, before what it is paid on: (N,), or one number if it is constant."""
+        rate = self._parameters.types[d].cost
+        aliases = self._parameters.aliases
         return rate.constant + sum(weight * self.columns[aliases[name]] for name, weight in rate.columns.items())
 
     def stacked(self, names: Sequence[str]) -> Array:
-        """(N, names)."""
+        """Return these columns side by side, as (N, names)."""
         return self.shared("stacked", tuple(names), lambda: np.column_stack([self.columns[name] for name in names]))
 
     def shared(self, topic: str, key: Any, compute: Callable[[], _Value]) -> _Value:
-        """Work that consecutive jobs share. Only the latest of each topic is kept, which bounds memory."""
+        """Do work once for the consecutive jobs that share it.
+
+        Args:
+            topic: The kind of work. Only the latest result of each topic is kept, which bounds memory.
+            key: What the result depends on.
+            compute: Does the work, unless the topic's latest result had an equal key.
+
+        Returns:
+            The result.
+        """
         if topic not in self._remembered or self._remembered[topic][0] != key:
             self._remembered[topic] = (key, compute())
         return self._remembered[topic][1]

@@ -16,31 +16,59 @@ _FEWEST_POOLED = 50  # from each market, so that none stands on a handful
 
 @dataclass(frozen=True)
 class Sample:
-    """Customers in order of `rank`, a uniform draw divided by `importance`, so that every head is a sample too."""
+    """Customers in order of `rank`, so that the first few of them, however many, are a sample too.
 
-    matrix: Array  # (W, N); the other arrays are (N,)
+    Attributes:
+        matrix: The (W, N) customer matrix.
+        importance: (N,) what each customer's chance of being drawn is proportional to, until it reaches 1.
+        rank: (N,) a uniform draw divided by `importance`.
+        cutoff: The rank below which customers were taken. It is infinite when the sample is the whole market.
+        keys: (N,) keys, which are the same within a cluster.
+        fingerprints: (N,) the hashes that break ties.
+        columns: The (N,) columns that a tree may split on.
+    """
+
+    matrix: Array
     importance: Array
     rank: Array
-    cutoff: float  # the rank below which customers were taken; infinite when the sample is the whole market
-    keys: Array  # the same within a cluster
+    cutoff: float
+    keys: Array
     fingerprints: Array
-    columns: dict[str, Array] = field(default_factory=dict)  # those that a tree may split on
+    columns: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, batch: Batch, cutoff: float) -> "Sample":
+        """Make a sample of the customers that were drawn.
+
+        Args:
+            batch: Those customers in order of rank, with the columns `importance`, `rank` and `unit`.
+            cutoff: The rank below which they were taken.
+
+        Returns:
+            The sample.
+        """
         columns = batch.columns
-        importance, kept = columns["importance"], {name: columns[name] for name in columns if name.startswith(SPLIT_ON)}
-        return cls(batch.matrix, importance, columns["rank"], cutoff, columns["unit"], batch.fingerprints, kept)
+        return cls(
+            matrix=batch.matrix,
+            importance=columns["importance"],
+            rank=columns["rank"],
+            cutoff=cutoff,
+            keys=columns["unit"],
+            fingerprints=batch.fingerprints,
+            columns={name: columns[name] for name in columns if name.startswith(SPLIT_ON)},
+        )
 
     def __len__(self) -> int:
         return len(self.rank)
 
     @property
     def is_whole(self) -> bool:
+        """Whether it holds every customer of the market."""
         return self.cutoff == np.inf
 
     @cached_property
     def weights(self) -> Array:
+        """(N,) the inverse of each customer's chance of being drawn."""
         return 1 / np.minimum(1, self.cutoff * self.importance)
 
     @property
@@ -49,48 +77,86 @@ class Sample:
         return self
 
     def head(self, rows: int) -> "Sample":
-        return self if rows >= len(self) else replace(self.at(np.arange(rows)), cutoff=float(self.rank[rows]))
+        """Return the smaller sample of the first `rows` customers, or this one if it has no more."""
+        if rows >= len(self):
+            return self
+        return replace(self.at(np.arange(rows)), cutoff=float(self.rank[rows]))
 
     def thinned(self, chances: Array) -> "Sample":
-        """With each customer's importance multiplied by their (N,) chance, of at most 1."""
+        """Draw a smaller sample from this one.
+
+        Args:
+            chances: (N,) factors of at most 1, which multiply each customer's importance.
+
+        Returns:
+            The customers whose new rank is still below the cutoff, in its order.
+        """
         thinned = replace(self, importance=self.importance * chances, rank=self.rank / chances)
-        return thinned.at(np.argsort(thinned.rank)[: np.count_nonzero(thinned.rank < self.cutoff)])
+        kept = np.count_nonzero(thinned.rank < self.cutoff)
+        return thinned.at(np.argsort(thinned.rank)[:kept])
 
     def at(self, places: Array) -> "Sample":
-        matrix, columns = self.matrix.take(places, axis=1), {name: self.columns[name][places] for name in self.columns}
-        importance, rank, keys = self.importance[places], self.rank[places], self.keys[places]
-        return Sample(matrix, importance, rank, self.cutoff, keys, self.fingerprints[places], columns)
+        """Return the customers at these indices, with the same cutoff."""
+        return Sample(
+            matrix=self.matrix.take(places, axis=1),
+            importance=self.importance[places],
+            rank=self.rank[places],
+            cutoff=self.cutoff,
+            keys=self.keys[places],
+            fingerprints=self.fingerprints[places],
+            columns={name: self.columns[name][places] for name in self.columns},
+        )
 
     def with_copies_merged(self) -> "Sample":
-        """Customers with one fingerprint can only move together, so those held for certain become one larger one."""
+        """Return the sample with customers who share a fingerprint merged into one larger customer.
+
+        Such customers can only move together. Only those who were certain to be drawn are merged.
+        """
         certain = np.flatnonzero(self.weights == 1)
         firsts, sums = merged_copies(self.matrix[:, certain], self.fingerprints[certain])
         if len(firsts) == len(certain):
             return self
         matrix = self.matrix.copy()
         matrix[:, certain[firsts]] = sums
-        return replace(self, matrix=matrix).at(np.union1d(certain[firsts], np.flatnonzero(self.weights != 1)))
+        kept = np.union1d(certain[firsts], np.flatnonzero(self.weights != 1))
+        return replace(self, matrix=matrix).at(kept)
 
     def sums(self, scoring: Array) -> Array:
-        """An estimate of the whole market's `segment_sums`."""
+        """Estimate the whole market's (M, L + 1, W) `segment_sums`, from `OfferSpace.scoring` of M menus."""
         return segment_sums(scoring, self.matrix, None if self.is_whole else self.weights)
 
     def values(self, space: OfferSpace, menus: Array) -> Array:
-        """An estimate of what each menu earns from the whole market: (M, L, D) -> (M,)."""
+        """Estimate the (M,) profits that (M, L, D) menus earn from the whole market."""
         return space.value(menus, self.sums(space.scoring(menus)))
 
     def best_profits(self, space: OfferSpace, menu: Array) -> Array:
-        """(N,): each customer's profit from their best option on the menu."""
+        """Return each customer's profit from their best option on an (L, D) menu, as (N,)."""
         return space.option_profits(menu, self.matrix).max(axis=0)
 
 
 def merged_copies(matrix: Array, fingerprints: Array) -> tuple[Array, Array]:
-    """The place of the first customer with each of the (N,) fingerprints, and the sums of their (W, N) columns."""
+    """Add up the customers who share a fingerprint.
+
+    Args:
+        matrix: The (W, N) customer matrix.
+        fingerprints: (N,) hashes, of which U are distinct.
+
+    Returns:
+        The (U,) index of the first customer with each fingerprint, and the (W, U) sums of the columns that have it.
+    """
     _, firsts, copy_of = np.unique(fingerprints, return_index=True, return_inverse=True)
-    return firsts, np.array([np.bincount(copy_of, row, len(firsts)) for row in matrix], dtype=float)
+    return firsts, np.array([np.bincount(copy_of, weights=row, minlength=len(firsts)) for row in matrix], dtype=float)
 
 
 def pooled(samples: Sequence[Sample], rows: int) -> Array:
-    """(about `rows`, W): customers of these markets, each scaled to stand for those like them."""
-    heads = [sample.head(max(_FEWEST_POOLED, rows // len(samples))) for sample in samples]
-    return np.concatenate([head.matrix * head.weights for head in heads], axis=1).T
+    """Pool the customers of several markets.
+
+    Args:
+        samples: Each market's sample.
+        rows: About how many customers to take in all.
+
+    Returns:
+        (customers, W) their columns of the matrix, each scaled to stand for those like them.
+    """
+    subsamples = [sample.head(max(_FEWEST_POOLED, rows // len(samples))) for sample in samples]
+    return np.concatenate([subsample.matrix * subsample.weights for subsample in subsamples], axis=1).T

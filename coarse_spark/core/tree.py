@@ -11,17 +11,25 @@ from coarse_spark.core.matrix import SPLIT_ON
 
 
 def eligible_column(d: int) -> str:
-    """A batch's column of whether each customer may have a type."""
+    """Name a batch's column of whether each customer may have the offer type with index `d`."""
     return f"{SPLIT_ON}eligible_{d}"
 
 
 def is_eligible_column(name: str) -> bool:
+    """Return whether this is a name that `eligible_column` gives."""
     return name.startswith(f"{SPLIT_ON}eligible")
 
 
 @dataclass(frozen=True)
 class Split:
-    """It holds where a batch's `column` is at most `threshold` or, as a hash, one of `values`; and perhaps for gaps."""
+    """A question about one column of a batch.
+
+    Attributes:
+        column: The column's name.
+        threshold: The split holds where the column is at most this. It is None for a split on `values`.
+        values: The categories for which it holds. The column has their CRC-32 hashes.
+        gaps: Whether it also holds where the column is missing.
+    """
 
     column: str
     threshold: float | None
@@ -29,11 +37,13 @@ class Split:
     gaps: bool
 
     def holds(self, values: Array) -> Array:
+        """Mark the (N,) values of the column for which the split holds."""
         if self.threshold is None:
-            return np.isin(values, [zlib.crc32(value.encode()) for value in self.values]) | (
-                np.isnan(values) & self.gaps
-            )
-        return ~(values > self.threshold) if self.gaps else values <= self.threshold
+            hashes = [zlib.crc32(value.encode()) for value in self.values]
+            return np.isin(values, hashes) | (np.isnan(values) & self.gaps)
+        if self.gaps:
+            return ~(values > self.threshold)  # true for NaN too
+        return values <= self.threshold
 
 
 @dataclass(frozen=True)
@@ -53,6 +63,8 @@ class Leaf:
 
 @dataclass(frozen=True)
 class Branch:
+    """A split, with the subtrees of the customers for whom it holds and of the rest."""
+
     split: Split
     yes: "Branch | Leaf"
     no: "Branch | Leaf"
@@ -62,6 +74,7 @@ Tree = Branch | Leaf
 
 
 def nodes(tree: Tree) -> Iterator[Tree]:
+    """Yield every branch and leaf, depth first, with `yes` before `no`."""
     yield tree
     if isinstance(tree, Branch):
         yield from nodes(tree.yes)
@@ -69,14 +82,27 @@ def nodes(tree: Tree) -> Iterator[Tree]:
 
 
 def columns_read(tree: Tree) -> list[str]:
-    named = (node.split.column if isinstance(node, Branch) else node.eligible for node in nodes(tree))
-    return list(dict.fromkeys(filter(None, named)))
+    """List the columns of a batch that the tree reads, each once."""
+    names = [node.split.column if isinstance(node, Branch) else node.eligible for node in nodes(tree)]
+    return list(dict.fromkeys(name for name in names if name))
 
 
 def offered(tree: Tree, columns: Mapping[str, Array], among: Array) -> Iterator[tuple[Leaf, Array]]:
-    """Each leaf, with which of the (N,) customers marked `among` get its segment."""
+    """Send customers down the tree.
+
+    Args:
+        tree: The tree.
+        columns: The (N,) columns that it reads.
+        among: (N,) booleans that mark the customers to send.
+
+    Yields:
+        Each leaf, and (N,) booleans that mark the customers who reach it and are eligible for its segment.
+    """
     if isinstance(tree, Leaf):
-        yield tree, among & (columns[tree.eligible] != 0) if tree.eligible else among
+        if tree.eligible:
+            yield tree, among & (columns[tree.eligible] != 0)
+        else:
+            yield tree, among
     else:
         holds = tree.split.holds(columns[tree.split.column])
         yield from offered(tree.yes, columns, among & holds)
@@ -84,6 +110,16 @@ def offered(tree: Tree, columns: Mapping[str, Array], among: Array) -> Iterator[
 
 
 def tree_segments(tree: Tree, columns: Mapping[str, Array], count: int) -> Array:
+    """Find each customer's segment.
+
+    Args:
+        tree: The tree.
+        columns: The (N,) columns that it reads.
+        count: N, the number of customers.
+
+    Returns:
+        (N,) segments, with 0 for those who are not eligible for their leaf's.
+    """
     segments = np.zeros(count, dtype=np.int32)
     for leaf, members in offered(tree, columns, np.ones(count, dtype=bool)):
         segments[members] = leaf.segment
@@ -91,7 +127,16 @@ def tree_segments(tree: Tree, columns: Mapping[str, Array], count: int) -> Array
 
 
 def leaf_averages(tree: Tree, columns: Mapping[str, Array], count: int) -> Array:
-    """(2, N): the profit and the cost of the average customer who got each one's offer from the same leaf."""
+    """Give each customer the figures of the average customer who got their offer from the same leaf.
+
+    Args:
+        tree: The tree.
+        columns: The (N,) columns that it reads.
+        count: N, the number of customers.
+
+    Returns:
+        (2, N) profits and costs.
+    """
     money = np.zeros((2, count))
     for leaf, members in offered(tree, columns, np.ones(count, dtype=bool)):
         money[:, members] = np.array([[leaf.profit], [leaf.cost]]) / (leaf.offered or 1)
