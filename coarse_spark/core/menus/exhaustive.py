@@ -8,30 +8,45 @@ _NODE_COST = 10_000  # Python's overhead at one node, in array cells
 
 
 def best_subset(profits: Array, floor: Array, size: int, to_beat: float, work: float) -> list[int] | None:
-    """The at most `size` rows of `profits`, (offers, N), that maximise the sum of each customer's best.
+    """Choose the offers that maximise the sum of each customer's best profit.
 
-    `floor` is what customers earn without them. Returns None if nothing beats `to_beat`. The answer is
-    proven unless the search runs out of `work`, counted in array cells; it is then the best one met.
+    The answer is proven unless the search runs out of `work`. It is then the best one met.
+
+    Args:
+        profits: (offers, N) each offer's profit from each customer.
+        floor: (N,) what customers earn without them.
+        size: The most offers to choose.
+        to_beat: The total profit that an answer must exceed.
+        work: The most array cells to go through.
+
+    Returns:
+        The chosen rows of `profits`, or None if nothing beats `to_beat`.
     """
     best: list[int] | None = None
 
-    def extend(chosen: list[int], held: Array, remaining: Array) -> None:
+    def extend(chosen: list[int], earned: Array, remaining: Array) -> None:
+        """Try adding each of the `remaining` offers to those `chosen`, from which customers have `earned` (N,)."""
         nonlocal best, to_beat, work
-        work -= len(remaining) * len(held) + _NODE_COST
-        value, slots = held.sum(), size - len(chosen)
-        extra = np.maximum(profits[remaining] - held, 0)
+        work -= len(remaining) * len(earned) + _NODE_COST
+        value = earned.sum()
+        free_slots = size - len(chosen)
+        extra = np.maximum(profits[remaining] - earned, 0)
         gains = extra.sum(axis=1)
         order = np.argsort(-gains, kind="stable")
         if value + gains[order[0]] > to_beat:
-            best, to_beat = [*chosen, int(remaining[order[0]])], value + gains[order[0]]
-        if slots == 1:
+            best = [*chosen, int(remaining[order[0]])]
+            to_beat = value + gains[order[0]]
+        if free_slots == 1:
             return
         # Two bounds: offers never gain more together than apart, nor more than all that remain do.
-        all_remaining = np.maximum.accumulate(extra[order[::-1]], axis=0).sum(axis=1)[::-1]
+        gain_of_all = np.maximum.accumulate(extra[order[::-1]], axis=0).sum(axis=1)[::-1]
         for place, index in enumerate(order[:-1]):
-            if work <= 0 or value + min(gains[order[place : place + slots]].sum(), all_remaining[place]) <= to_beat:
+            if work <= 0:
                 return
-            extend([*chosen, int(remaining[index])], held + extra[index], remaining[order[place + 1 :]])
+            gain_apart = gains[order[place : place + free_slots]].sum()
+            if value + min(gain_apart, gain_of_all[place]) <= to_beat:
+                return
+            extend([*chosen, int(remaining[index])], earned + extra[index], remaining[order[place + 1 :]])
 
     extend([], floor, np.arange(len(profits)))
     return best
