@@ -8,61 +8,99 @@ from coarse_spark.core import OFFERED, Array, Limits, OfferSpace, included
 from coarse_spark.core.prices.dual import Priced
 
 _FEW_LEVELS = 12  # of a type; so few are searched one by one instead
-_MOST_PRICINGS = 16
+_MOST_PRICINGS = 16  # that L-BFGS may ask for
+_MOST_LINE_STEPS = 4  # of each of its line searches
+_FAR_WORSE = 100.0  # the loss, in percent, of menus whose pricing was given up
+_DIFFERENCE_STEP = 1e-6  # of a level's range, for its slope
+_SAME_LEVEL = 1e-12  # relative: menus that differ by less are not priced again
+
+# A level's unit is `_UNIT_SHARE * (|level| + range / _RANGE_PARTS) / sqrt(its share of takers + _LEAST_SHARE)`,
+# so that a step of 1 in any level changes profit by about a percent.
+_UNIT_SHARE = 0.1
+_RANGE_PARTS = 20
+_LEAST_SHARE = 0.02
 
 
 def climb(
     space: OfferSpace, limits: Limits, start: Priced, priced_from: Callable[[Array, Array], Priced], tolerance: float
 ) -> Priced:
-    """The best that L-BFGS meets. Levels may end between listed ones. `priced_from` takes menus and prices."""
+    """Move the menus' levels by L-BFGS, to raise what they can earn within the limits.
+
+    Args:
+        space: The offer types and their curves.
+        limits: The limits to keep.
+        start: The (M, L, D) menus to move, with their prices and sums.
+        priced_from: Prices the menus that it is given, starting from the prices that it is given.
+        tolerance: The relative gain at which to stop.
+
+    Returns:
+        The best menus that L-BFGS meets. Their levels may end between listed ones.
+    """
     from scipy.optimize import minimize  # slow to import
 
-    is_free = included(start.menus) & [t.low < t.high and not 0 < len(t.levels) < _FEW_LEVELS for t in space.types]
-    if not (is_free.any() and start.value):
+    is_movable_type = [
+        offer_type.low < offer_type.high and not 0 < len(offer_type.levels) < _FEW_LEVELS for offer_type in space.types
+    ]
+    is_free = included(start.menus) & is_movable_type  # (M, L, D)
+    if not is_free.any() or start.value == 0:
         return start
-    low, high = (bound[is_free] for bound in _bounds(space, start.menus))
-    takers = (np.array(start.sums)[:, OFFERED, space.layout.count, None] + 0.0 * start.menus)[is_free]
-    # So that a step of 1 in any level changes profit by about a percent.
-    units = 0.1 * (np.abs(start.menus[is_free]) + (high - low) / 20) / np.sqrt(takers / (takers.sum() or 1) + 0.02)
-    last = best = start
+
+    lowest, highest = _bounds(space, start.menus)
+    low, high = lowest[is_free], highest[is_free]
+    takers_by_slot = np.array(start.sums)[:, OFFERED, space.layout.count, None]  # (M, L, 1)
+    takers = np.broadcast_to(takers_by_slot, start.menus.shape)[is_free]
+    taker_shares = takers / (takers.sum() or 1)
+    level_sizes = np.abs(start.menus[is_free]) + (high - low) / _RANGE_PARTS
+    units = _UNIT_SHARE * level_sizes / np.sqrt(taker_shares + _LEAST_SHARE)
+    percent = abs(start.value) / 100
+    last = start
+    best = start
 
     def loss(point: Array) -> tuple[float, Array]:
+        """The percentage of the start's value that is lost at these levels, and its gradient."""
         nonlocal last, best
-        menus, percent = start.menus.copy(), abs(start.value) / 100
+        menus = start.menus.copy()
         menus[is_free] = np.clip(point * units, low, high)
-        if not np.allclose(menus, last.menus, 1e-12, 0, equal_nan=True):
+        if not np.allclose(menus, last.menus, rtol=_SAME_LEVEL, atol=0, equal_nan=True):
             last = priced_from(menus, best.prices)
-            best = last if last.sums and last.value > best.value else best
-        if not last.sums:  # far worse
-            return 100.0, np.zeros(len(point))
-        return (start.value - last.value) / percent, -units * _slopes(space, limits, last)[is_free] / percent
+            if last.sums and last.value > best.value:
+                best = last
+        if not last.sums:
+            return _FAR_WORSE, np.zeros(len(point))
+        gradient = -units * _slopes(space, limits, last)[is_free] / percent
+        return (start.value - last.value) / percent, gradient
 
-    options = {"maxfun": _MOST_PRICINGS, "maxls": 4, "ftol": 100 * tolerance, "gtol": 0}
-    ends = list(zip(low / units, high / units, strict=True))
-    minimize(loss, start.menus[is_free] / units, jac=True, method="L-BFGS-B", bounds=ends, options=options)
+    options = {"maxfun": _MOST_PRICINGS, "maxls": _MOST_LINE_STEPS, "ftol": 100 * tolerance, "gtol": 0}
+    bounds = list(zip(low / units, high / units, strict=True))
+    minimize(loss, start.menus[is_free] / units, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return best
 
 
 def _slopes(space: OfferSpace, limits: Limits, priced: Priced) -> Array:
-    """(M, L, D)."""
-    slopes, ends = np.zeros(priced.menus.shape), _bounds(space, priced.menus)
+    """(M, L, D): the slope of each segment's net profit in each level, by central differences within the bounds."""
+    slopes = np.zeros(priced.menus.shape)
+    lowest, highest = _bounds(space, priced.menus)
     for market, (menu, sums) in enumerate(zip(priced.menus, priced.sums, strict=True)):
-        net, (low, high) = space.at(limits.priced(market, priced.prices)), (end[market] for end in ends)
-        step = 1e-6 * (high - low) * np.eye(menu.shape[1])[:, None]
-        below, above = np.maximum(menu - step, low), np.minimum(menu + step, high)
-        rise = net.profit(above, sums[OFFERED]) - net.profit(below, sums[OFFERED])
-        slopes[market] = (rise / np.maximum(np.nansum(above - below, axis=2), 1e-300)).T
+        priced_space = space.at(limits.priced(market, priced.prices))
+        low, high = lowest[market], highest[market]
+        step = _DIFFERENCE_STEP * (high - low) * np.eye(menu.shape[1])[:, None]  # (D, L, D): one type at a time
+        below = np.maximum(menu - step, low)
+        above = np.minimum(menu + step, high)
+        rise = priced_space.profit(above, sums[OFFERED]) - priced_space.profit(below, sums[OFFERED])
+        run = np.maximum(np.nansum(above - below, axis=2), 1e-300)
+        slopes[market] = (rise / run).T
     return slopes
 
 
 def _bounds(space: OfferSpace, menus: Array) -> tuple[Array, Array]:
-    """Like the menus: how far each level may move and stay open to the same customers."""
-    low, high = (
-        np.tile([getattr(t, end) for t in space.types], (*menus.shape[:2], 1)) + 0.0 for end in ("low", "high")
-    )
-    for d, offer_type in enumerate(space.types):
-        for restriction in (restriction for restriction in offer_type.restrictions[1:] if restriction.enforced):
-            is_within = ~restriction.excludes(menus[..., d])
-            low[is_within, d] = np.maximum(low[is_within, d], restriction.low)
-            high[is_within, d] = np.minimum(high[is_within, d], restriction.high)
+    """Each (M, L, D): how far down and up each level may move and stay open to the same customers."""
+    repeats = (*menus.shape[:2], 1)
+    low = np.tile([offer_type.low for offer_type in space.types], repeats) + 0.0  # as floats
+    high = np.tile([offer_type.high for offer_type in space.types], repeats) + 0.0
+    for d, offer_type in enumerate(space.types):  # d is the type's index
+        for restriction in offer_type.restrictions[1:]:
+            if restriction.enforced:
+                is_within = ~restriction.excludes(menus[..., d])
+                low[is_within, d] = np.maximum(low[is_within, d], restriction.low)
+                high[is_within, d] = np.minimum(high[is_within, d], restriction.high)
     return low, high

@@ -16,123 +16,231 @@ from coarse_spark.core.offers import LEAST_GAIN, menu_order, padded
 from coarse_spark.core.prices.dual import JITTER, Dual, Priced
 from coarse_spark.solve.limits.levels import climb
 
-ROUGH_ROWS, ROUGH = 3_000, 1e-4  # the rows searched, of all markets together, and the tolerance of a menu's value
+ROUGH_ROWS = 3_000  # the rows searched, of all markets together
+ROUGH = 1e-4  # the tolerance of a menu's value on those
 FEW_MARKETS = 10  # with more, each is searched alone at the shared prices
 MOST_TRIED = 40  # menus priced in a round of proposals
+MOST_TRIED_OF_ALL = 10 * MOST_TRIED  # likewise, where every possible menu is proposed
 QUICK = Effort(rows=ROUGH_ROWS, swaps=6, rivals=1, proof=1e6)
+JUST_UNDER = 0.99  # of the prices, so that the customers at the margin still pull on their offers
+_JUST_UNDER_SHARED = 0.999  # of the shared prices, at which each of many markets is searched alone
+
+# Where the softmax starts, in money scales.
+START_TEMPERATURE = 0.01
+NEAR_TEMPERATURE = 0.002  # from the prices of similar menus
+FINE_TEMPERATURE = 0.001  # from the prices of all but the same menus
+
 _MOST_ROUNDS = 12
+_MOST_ROUNDS_ALONE = 4  # where each market is searched alone
+_LEAST_PROGRESS = 3  # in tolerances: a round that adds no more is the last
+_CLIMB_PRECISION = 3  # divides the tolerance, for the gain at which levels stop climbing
 _ALL_MENUS_CELLS = 2e7  # menus times rows, up to which every menu of listed levels is bounded
+_ALL_MENUS_COMBINATIONS = 20_000  # of a menu for each market; likewise
+_REBOUND_EVERY = 4  # proposals priced, after which the rest are bounded again at the newest prices
+_CLIMBED_PROPOSALS = 2  # the best of a round, whose levels are then moved
+_LLOYD_TOLERANCE = 1e-5  # for the menus that a swap gives
+_LLOYD_ITERATIONS = 8
+_LEVEL_FACTORS = (1, 0.5, 0.15)  # of its best level, at which one more offer is tried under a floor
+
+# Shares of the best value, by which menus may fall short of it and still be priced or taken.
+_READABLE_LOSS = 1e-3  # for rounder levels
+_CLIMBING_MARGIN = 0.003  # for a proposal with free levels, which may climb afterwards
+_ALONE_MARGIN = 0.01  # for the changes that markets made alone
+_WIDEST_MARGIN = 1e30  # stands for an infinite one, which times a value of 0 would be NaN
 
 
 def rules_on(
     space: OfferSpace, samples: Sequence[Sample], limits: Limits, start: Priced, money_scale: float
 ) -> list[AssignmentRule]:
-    """The menus at the prices that keep the limits on these samples, to within a few rows."""
-    priced = Dual(space, samples, limits, start.menus, money_scale, JITTER * money_scale).solve(start.prices, 0, 1e-3)
-    return limits.rules(start.menus, priced.prices, JITTER * money_scale)
+    """Price menus so that they keep the limits on these samples, to within a few rows.
+
+    Args:
+        space: The offer types and their curves.
+        samples: One for each market.
+        limits: The limits to keep.
+        start: The menus, and the prices to start from.
+        money_scale: As `money_scale_of` gives it.
+
+    Returns:
+        A rule for each market.
+    """
+    jitter = JITTER * money_scale
+    dual = Dual(space, samples, limits, start.menus, money_scale, jitter)
+    priced = dual.solve(start.prices, tolerance=0, temperature=FINE_TEMPERATURE)
+    return limits.rules(start.menus, priced.prices, jitter)
 
 
 class MenuSearch:
-    """The menus priced so far, each (M, L, D), and the `best` of them."""
+    """The menus priced so far, each (M, L, D), and the `best` of them, which the first call of `consider` sets.
+
+    Args:
+        space: The offer types and their curves.
+        samples: One for each of the M markets.
+        limits: The limits to keep.
+        money_scale: As `money_scale_of` gives it.
+        tolerance: Of a menu's value, relative to it.
+    """
 
     best: Priced
 
     def __init__(
         self, space: OfferSpace, samples: list[Sample], limits: Limits, money_scale: float, tolerance: float
     ) -> None:
-        self.space, self.samples, self.limits, self.money_scale, self._tolerance = (
-            space,
-            samples,
-            limits,
-            money_scale,
-            tolerance,
-        )
+        self.space = space
+        self.samples = samples
+        self.limits = limits
+        self.money_scale = money_scale
+        self._tolerance = tolerance
         self._seen: dict[bytes, Priced] = {}
         self._climbed: set[bytes] = set()
 
     def ranked(self) -> list[Priced]:
-        """Best first. The value of one that was given up on is only a bound."""
-        others = sorted((p for p in self._seen.values() if p is not self.best), key=lambda priced: -priced.value)
-        return [self.best, *others]
+        """The menus priced so far, best first. The value of one that was given up on is only a bound."""
+        others = [priced for priced in self._seen.values() if priced is not self.best]
+        return [self.best, *sorted(others, key=lambda priced: -priced.value)]
 
     def consider(self, menus: Array, prices: Array | None = None, margin: float = 0.0) -> Priced:
-        """Price these, unless they prove to be over `margin` short of the best."""
-        if menus_key(menus) not in self._seen:
-            to_beat = self.best.value - min(margin, 1e30) * abs(self.best.value) if self._seen else -np.inf
-            self._record(self.priced(menus, prices, to_beat))
-        return self._seen[menus_key(menus)]
+        """Price menus that are new, and make them the best if they are.
 
-    def priced(self, menus: Array, prices: Array | None, to_beat: float, heat: float = 0.01) -> Priced:
-        prices = self.best.prices * self.best.is_feasible if prices is None else prices
+        Args:
+            menus: (M, L, D).
+            prices: (K,) to start from; by default the best menus'.
+            margin: The pricing is given up if they prove to be short of the best by over this share of its value.
+
+        Returns:
+            The menus as priced, now or before.
+        """
+        key = menus_key(menus)
+        if key not in self._seen:
+            to_beat = -np.inf
+            if self._seen:
+                to_beat = self.best.value - min(margin, _WIDEST_MARGIN) * abs(self.best.value)
+            self._record(self.priced(menus, prices, to_beat))
+        return self._seen[key]
+
+    def priced(
+        self, menus: Array, prices: Array | None, to_beat: float, temperature: float = START_TEMPERATURE
+    ) -> Priced:
+        """Price menus without recording them.
+
+        Args:
+            menus: (M, L, D).
+            prices: (K,) to start from. None means the best menus', or zeros if those cannot keep the limits.
+            to_beat: The pricing is given up once the bound falls under this.
+            temperature: Where the softmax starts, in money scales.
+
+        Returns:
+            The priced menus. Their value is -inf if one is empty while every customer must get an offer.
+        """
+        if prices is None:
+            prices = self.best.prices if self.best.is_feasible else 0.0 * self.best.prices
         if not self.space.allow_no_offer and is_vacant(menus).all(axis=1).any():
             return Priced(menus, prices, -np.inf)
-        return Dual(self.space, self.samples, self.limits, menus, self.money_scale).solve(
-            prices, self._tolerance, heat, to_beat
-        )
+        dual = Dual(self.space, self.samples, self.limits, menus, self.money_scale)
+        return dual.solve(prices, self._tolerance, temperature, to_beat)
 
     def rules(self, samples: Sequence[Sample]) -> list[AssignmentRule]:
+        """Each market's rule for the best menus, at the prices that keep the limits on these samples."""
         return rules_on(self.space, samples, self.limits, self.best, self.money_scale)
 
     def improve(self, swaps: bool = True) -> None:
+        """Try changes to the best menus, in rounds, until one adds next to nothing.
+
+        Args:
+            swaps: Whether to try other offers too, and not only nearby levels.
+        """
         if self.limits.floors and not self.best.is_feasible:
             self.drop_offers()
         self.climb_levels(self.best)
-        for _ in range(_MOST_ROUNDS if len(self.samples) <= FEW_MARKETS else 4 * swaps):
+        has_many_markets = len(self.samples) > FEW_MARKETS
+        if has_many_markets and not swaps:
+            return
+        for _ in range(_MOST_ROUNDS_ALONE if has_many_markets else _MOST_ROUNDS):
             before = self.best.value
-            if len(self.samples) > FEW_MARKETS:
+            if has_many_markets:
                 self._try_each_alone()
-            elif (proposals := self.every_menu()) is not None:
-                self._try(proposals, 10 * MOST_TRIED)
-                break
             else:
+                all_menus = self.every_menu()
+                if all_menus is not None:
+                    self._try(all_menus, MOST_TRIED_OF_ALL)
+                    break
                 self._try(np.array(list(self._neighbours(swaps))), MOST_TRIED)
-            if not self.best.value > before + 3 * self._tolerance * abs(before):
+            if not self.best.value > before + _LEAST_PROGRESS * self._tolerance * abs(before):
                 break
 
     def tidy(self) -> None:
         """Drop the offers that add next to nothing, round the levels, and put the slots in order."""
         self.drop_offers()
-        menus = np.array(list(map(self.space.readable, self.space.rounded(self.best.menus))))
-        self._prefer(menus, 1e-3)
-        orders = np.array(list(map(menu_order, self.best.menus)))
-        caps, subsidies = np.split(self.best.prices, [len(self.limits.caps)])
-        subsidies = np.take_along_axis(subsidies.reshape(orders.shape), orders, 1) if len(subsidies) else subsidies
-        menus = self.space.rounded(np.take_along_axis(self.best.menus, orders[..., None], 1))
-        self.best = replace(self.best, menus=menus, prices=np.append(caps, subsidies))
+        readable = np.array([self.space.readable(menu) for menu in self.space.rounded(self.best.menus)])
+        self._prefer(readable, _READABLE_LOSS)
+
+        orders = np.array([menu_order(menu) for menu in self.best.menus])  # (M, L)
+        cap_prices, subsidies = np.split(self.best.prices, [len(self.limits.caps)])
+        if len(subsidies):
+            subsidies = np.take_along_axis(subsidies.reshape(orders.shape), orders, axis=1)
+        menus = self.space.rounded(np.take_along_axis(self.best.menus, orders[..., None], axis=1))
+        self.best = replace(self.best, menus=menus, prices=np.append(cap_prices, subsidies))
 
     def drop_offers(self) -> None:
-        """Those that add next to nothing, or whose floor costs more than they add."""
+        """Drop the offers that add next to nothing, or whose floor costs more than they add."""
         if len(self.samples) > FEW_MARKETS:
-            self._prefer(self._each_alone(swaps=False)[0], LEAST_GAIN)
+            menus, _ = self._each_alone(swaps=False)
+            self._prefer(menus, LEAST_GAIN)
             return
-        takers = np.array(self.best.sums)[:, OFFERED, self.space.layout.count]
-        for market, slot in zip(*np.unravel_index(np.argsort(takers, axis=None), takers.shape), strict=True):
-            self._prefer(_changed(self.best.menus, market, _changed(self.best.menus[market], slot, np.nan)), LEAST_GAIN)
+        takers = np.array(self.best.sums)[:, OFFERED, self.space.layout.count]  # (M, L)
+        markets, slots = np.unravel_index(np.argsort(takers, axis=None), takers.shape)  # the least taken first
+        for market, slot in zip(markets, slots, strict=True):
+            shorter = _changed(self.best.menus[market], slot, np.nan)
+            self._prefer(_changed(self.best.menus, market, shorter), LEAST_GAIN)
 
     def every_menu(self) -> Array | None:
-        """(P, M, L, D), where the levels are listed and the menus few."""
-        if (offers := every_offer(self.space)) is None:
+        """(P, M, L, D): every way to give each market a menu, where the levels are listed and the menus few."""
+        offers = every_offer(self.space)
+        if offers is None:
             return None
         size = self.best.menus.shape[1]
-        counts = range(min(size, len(offers)), -1, -1)[: None if self.limits.floors else 1]
-        each = sum(math.comb(len(offers), count) for count in counts)
-        if each ** len(self.samples) > 20_000 or each * sum(map(len, self.samples)) > _ALL_MENUS_CELLS:
+        longest = min(size, len(offers))
+        # Only under a floor can a shorter menu earn more.
+        lengths = list(range(longest, -1, -1)) if self.limits.floors else [longest]
+        per_market = sum(math.comb(len(offers), length) for length in lengths)
+        rows = sum(map(len, self.samples))
+        if per_market ** len(self.samples) > _ALL_MENUS_COMBINATIONS or per_market * rows > _ALL_MENUS_CELLS:
             return None
-        subsets = (chosen for count in counts for chosen in itertools.combinations(range(len(offers)), count))
-        menus = [padded(offers[list(chosen)], size) for chosen in subsets]
+        menus = []
+        for length in lengths:
+            for chosen in itertools.combinations(range(len(offers)), length):
+                menus.append(padded(offers[list(chosen)], size))
         return np.array(list(itertools.product(menus, repeat=len(self.samples))))
 
     def bounds(self, proposals: Array, prices: Array) -> Array:
-        """(P,): no more than this can be earned within the limits."""
-        bounds = np.full(
-            len(proposals), sum(c.amount * p for c, p in zip(self.limits.caps, prices, strict=False)), float
-        )
+        """Bound proposals by the dual at given prices of the caps.
+
+        Args:
+            proposals: (P, M, L, D) menus.
+            prices: (K,), of which the floors' subsidies are ignored.
+
+        Returns:
+            (P,): no more than this can be earned within the limits.
+        """
+        value_of_caps = sum(cap.amount * price for cap, price in zip(self.limits.caps, prices, strict=False))
+        bounds = np.full(len(proposals), value_of_caps, float)
         for market, sample in enumerate(self.samples):
-            flat = np.nan_to_num(proposals[:, market], nan=np.inf)
-            _, first, place = np.unique(flat, axis=0, return_index=True, return_inverse=True)
-            space = self.space.at(self.limits.priced(market, prices))
-            bounds += sample.values(space, proposals[first, market])[place.ravel()]
+            comparable = np.nan_to_num(proposals[:, market], nan=np.inf)
+            _, distinct, copy_of = np.unique(comparable, axis=0, return_index=True, return_inverse=True)
+            priced_space = self.space.at(self.limits.priced(market, prices))
+            bounds += sample.values(priced_space, proposals[distinct, market])[copy_of.ravel()]
         return bounds
+
+    def climb_levels(self, start: Priced) -> None:
+        """Move the levels of `start` uphill and record the result, unless it is infeasible or was climbed before."""
+        if menus_key(start.menus) in self._climbed or not start.is_feasible:
+            return
+        priced_from = partial(self.priced, to_beat=start.value - abs(start.value), temperature=NEAR_TEMPERATURE)
+        best = climb(self.space, self.limits, start, priced_from, self._tolerance / _CLIMB_PRECISION)
+        if self.space.has_listed_levels:
+            best = self.consider(self.space.nearest(best.menus), best.prices)
+        self._record(best)
+        self._climbed |= {menus_key(start.menus), menus_key(best.menus)}
 
     def _record(self, priced: Priced) -> None:
         if not self._seen or (priced.sums and priced.value > self.best.value):
@@ -140,43 +248,65 @@ class MenuSearch:
         self._seen[menus_key(priced.menus)] = priced
 
     def _prefer(self, menus: Array, loss: float) -> None:
-        if menus_key(menus) != menus_key(self.best.menus):
-            priced = self.priced(menus, None, self.best.value - loss * abs(self.best.value), heat=0.001)
-            self.best = priced if priced.sums else self.best
+        """Make these the best, unless they lose more than the share `loss` of its value."""
+        if menus_key(menus) == menus_key(self.best.menus):
+            return
+        to_beat = self.best.value - loss * abs(self.best.value)
+        priced = self.priced(menus, None, to_beat, FINE_TEMPERATURE)
+        if priced.sums:
+            self.best = priced
 
     def _try(self, proposals: Array, most: int) -> None:
-        """In the order of their bounds. Free levels may climb afterwards, so those a little short are priced too."""
-        margin, found = 0.0 if every_offer(self.space) is not None else 0.003, []
-        proposals = proposals[[menus_key(menus) not in self._seen for menus in proposals]]
+        """Price up to `most` of the (P, M, L, D) proposals, in the order of their bounds.
+
+        Free levels may climb afterwards, so those a little short are priced too.
+        """
+        margin = _CLIMBING_MARGIN if every_offer(self.space) is None else 0.0
+        is_new = [menus_key(menus) not in self._seen for menus in proposals]
+        proposals = proposals[is_new]
         bounds = self.bounds(proposals, self.best.prices) if len(proposals) else np.zeros(0)
-        for turn in range(most):
+        tried = []
+        for _ in range(most):
             is_hopeful = bounds > self.best.value - (margin - self._tolerance) * abs(self.best.value)
             if not is_hopeful.any():
                 break
-            proposals, bounds = proposals[is_hopeful], bounds[is_hopeful]
-            found.append(self.consider(proposals[bounds.argmax()], margin=margin))
-            bounds[bounds.argmax()] = -np.inf
-            if turn % 4 == 3:
-                bounds = np.minimum(bounds, self.bounds(proposals, found[-1].prices))
-        for priced in sorted(found, key=lambda priced: -priced.value)[:2]:
+            proposals = proposals[is_hopeful]
+            bounds = bounds[is_hopeful]
+            top = bounds.argmax()
+            tried.append(self.consider(proposals[top], margin=margin))
+            bounds[top] = -np.inf
+            if len(tried) % _REBOUND_EVERY == 0:
+                bounds = np.minimum(bounds, self.bounds(proposals, tried[-1].prices))
+        for priced in sorted(tried, key=lambda priced: -priced.value)[:_CLIMBED_PROPOSALS]:
             self.climb_levels(priced)
 
     def _neighbours(self, swaps: bool) -> Iterator[Array]:
-        space, menus, offers = self.space, self.best.menus, every_offer(self.space)
+        """The best (M, L, D) menus, and then those that differ from them in one market."""
+        space = self.space
+        menus = self.best.menus
+        offers = every_offer(space)
         yield menus
         for market, (menu, sample) in enumerate(zip(menus, self.samples, strict=True)):
-            near = [*nudges(space, menu)]
-            if swaps and self.limits.floors:
-                near += [_changed(menu, slot, np.nan) for slot in range(len(menu))]
-            if swaps and offers is not None and len(offers) * len(menu) * len(sample) < _ALL_MENUS_CELLS:
-                near += [_changed(menu, slot, offer) for slot in range(len(menu)) for offer in offers]
-            elif swaps:
-                priced, head = space.at(self.limits.priced(market, 0.99 * self.best.prices)), sample.head(ROUGH_ROWS)
-                candidates = Candidates(priced, head, len(menu))
-                added = [candidates.filled(menu), *self._one_more(candidates, menu)]
-                swapped = np.concatenate([added, candidates.swaps(menu, QUICK.swaps)])
-                near += [*swapped, *lloyd_on_samples(priced, [head], [swapped], 1e-5, 8)[0][0]]
-            yield from (_changed(menus, market, other) for other in near)
+            near = list(nudges(space, menu))
+            if swaps:
+                if self.limits.floors:
+                    near += [_changed(menu, slot, np.nan) for slot in range(len(menu))]
+                if offers is not None and len(offers) * len(menu) * len(sample) < _ALL_MENUS_CELLS:
+                    near += [_changed(menu, slot, offer) for slot in range(len(menu)) for offer in offers]
+                else:
+                    near += self._promising_swaps(market, menu)
+            for other in near:
+                yield _changed(menus, market, other)
+
+    def _promising_swaps(self, market: int, menu: Array) -> list[Array]:
+        """The (L, D) menus that adding or swapping an offer gives at about the best prices, before and after Lloyd."""
+        priced_space = self.space.at(self.limits.priced(market, JUST_UNDER * self.best.prices))
+        head = self.samples[market].head(ROUGH_ROWS)
+        candidates = Candidates(priced_space, head, len(menu))
+        added = [candidates.filled(menu), *self._one_more(candidates, menu)]
+        swapped = np.concatenate([added, candidates.swaps(menu, QUICK.swaps)])
+        climbed, _ = lloyd_on_samples(priced_space, [head], [swapped], _LLOYD_TOLERANCE, _LLOYD_ITERATIONS)[0]
+        return [*swapped, *climbed]
 
     def _one_more(self, candidates: Candidates, menu: Array) -> list[Array]:
         """Under a floor, one more offer may pay where a full menu does not, and perhaps only at a lower level."""
@@ -184,53 +314,60 @@ class MenuSearch:
             return []
         slot = int(is_vacant(menu).argmax())
         return [
-            _changed(menu, slot, self.space.nearest(candidates.filled(menu)[slot] * times)) for times in (1, 0.5, 0.15)
+            _changed(menu, slot, self.space.nearest(candidates.filled(menu)[slot] * factor))
+            for factor in _LEVEL_FACTORS
         ]
 
     def _try_each_alone(self) -> None:
         """All markets' changes at once may pass a shared limit by far, so fewer are tried until some help."""
-        before, (menus, gains) = self.best, self._each_alone()
-        order = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > 0)]
-        while len(order) and self.best is before:
-            self.climb_levels(self.consider(_changed(before.menus, order, menus[order]), margin=0.01))
-            order = order[: len(order) // 3]
+        before = self.best
+        menus, gains = self._each_alone()
+        changing = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > 0)]  # markets, the largest gain first
+        while len(changing) and self.best is before:
+            proposal = _changed(before.menus, changing, menus[changing])
+            self.climb_levels(self.consider(proposal, margin=_ALONE_MARGIN))
+            changing = changing[: len(changing) // 3]
 
     def _each_alone(self, swaps: bool = True) -> tuple[Array, Array]:
-        """At the shared prices the markets part, and each keeps only its own limits. Gives what each then gains too."""
-        menus, pairs = self.best.menus.copy(), zip(self.limits.caps, self.best.prices, strict=False)
-        shared = {cap.resource: 0.999 * price for cap, price in pairs if cap.market is None}
-        space, effort, gains = self.space.at(shared), QUICK.shared_among(len(menus)), np.zeros(len(menus))
+        """Search each market by itself: at the shared prices the markets part, and each keeps only its own limits.
+
+        Returns the (M, L, D) menus, and the (M,) gains that they bring.
+        """
+        menus = self.best.menus.copy()
+        size = menus.shape[1]
+        shared_prices = {
+            cap.resource: _JUST_UNDER_SHARED * price
+            for cap, price in zip(self.limits.caps, self.best.prices, strict=False)
+            if cap.market is None
+        }
+        space = self.space.at(shared_prices)
+        effort = QUICK.shared_among(len(menus))
+        gains = np.zeros(len(menus))
         for market, sample in enumerate(self.samples):
             limits = self.limits.of_market(market)
-            prices = self.best.prices[self.limits.places(market, menus.shape[1])][len(shared) :]
-            if prices.any() or limits.floors:
+            unshared_prices = self.best.prices[self.limits.places(market, size)][len(shared_prices) :]
+            if unshared_prices.any() or limits.floors:
                 alone = MenuSearch(space, [sample], limits, self.money_scale, ROUGH)
-                before = alone.consider(menus[None, market], prices).value
+                before = alone.consider(menus[None, market], unshared_prices).value
                 alone.drop_offers()
                 if swaps:
                     alone.improve()
-                menus[market], gains[market] = alone.best.menus[0], alone.best.value - before
+                menus[market] = alone.best.menus[0]
+                gains[market] = alone.best.value - before
             elif swaps:
-                menus[market] = search_markets(space, [sample], menus.shape[1], effort, [menus[market]])[0][0]
-                gains[market] = np.diff(sample.values(space, np.array([self.best.menus[market], menus[market]])))[0]
+                menus[market] = search_markets(space, [sample], size, effort, [menus[market]])[0][0]
+                before, after = sample.values(space, np.array([self.best.menus[market], menus[market]]))
+                gains[market] = after - before
         return menus, gains
 
-    def climb_levels(self, start: Priced) -> None:
-        if menus_key(start.menus) in self._climbed or not start.is_feasible:
-            return
-        priced_from = partial(self.priced, to_beat=start.value - abs(start.value), heat=0.002)
-        best = climb(self.space, self.limits, start, priced_from, self._tolerance / 3)
-        if self.space.has_listed_levels:
-            best = self.consider(self.space.nearest(best.menus), best.prices)
-        self._record(best)
-        self._climbed |= {menus_key(start.menus), menus_key(best.menus)}
 
-
-def _changed(array: Array, place: int | Array, value: Array | float) -> Array:
+def _changed(array: Array, index: int | Array, value: Array | float) -> Array:
+    """A copy of the array, with `value` at `index`."""
     array = array.copy()
-    array[place] = value
+    array[index] = value
     return array
 
 
 def menus_key(menus: Array) -> bytes:
+    """A key for (M, L, D) menus that ignores the order of their slots."""
     return b"".join(np.nan_to_num(menu[menu_order(menu)], nan=np.inf).tobytes() for menu in menus)

@@ -12,15 +12,25 @@ from coarse_spark.core.rule import options_of
 from coarse_spark.solve.limits.highs import maximise
 
 _ROUNDS = 4  # of adding each segment's best offer at the prices so far
+_GRID_LEVELS = 5  # of each type, to start from where the levels are not listed
+_NOBODY = 1e-6  # an offer with no more takers than this is not made
+_FLOOR_TOLERANCE = 1e-9  # of a floor, by which an offer may miss it
+_GAP = 1e-4  # of the profit, which the integer programme may give up
 
 
 @dataclass(frozen=True)
 class Mix:
-    """One market: each of its S segments gets each of the (J, D) `offers` with these (J, S) `shares`."""
+    """One market's offers, and the share of each of its S segments that gets each.
+
+    Attributes:
+        offers: (J, D), with no offer first.
+        shares: (J, S).
+        prices: Those of the limits' caps.
+    """
 
     offers: Array
     shares: Array
-    prices: Array  # of the limits' caps
+    prices: Array
 
     def totals(self, space: OfferSpace, sums: Array) -> tuple[float, float]:
         """Profit and cost, from the segments' (S, W) sums."""
@@ -29,91 +39,139 @@ class Mix:
 
 
 def mix(space: OfferSpace, sums: Sequence[Array], limits: Limits, fixed: Array | None = None) -> list[Mix] | None:
-    """By market, from each one's (S, W) sums; None if the limits cannot hold.
+    """Share fixed segments among offers for the most profit within the limits, by a linear programme.
 
-    With a `fixed` offer there is no other.
+    Args:
+        space: The offer types and their curves.
+        sums: For each market, its segments' (S, W) sums.
+        limits: The limits to keep.
+        fixed: A (D,) offer. If it is given, there is no other.
+
+    Returns:
+        A mix for each market, or None if the limits cannot hold.
     """
     listed = every_offer(space) if fixed is None else fixed[None]
-    menus, prices = [offer_grid(space, 5) if listed is None else listed] * len(sums), np.zeros(len(limits.caps))
+    first_menu = offer_grid(space, _GRID_LEVELS) if listed is None else listed
+    menus = [first_menu] * len(sums)
+    prices = np.zeros(len(limits.caps))
     for _ in range(_ROUNDS if listed is None else 1):
         if listed is None:
-            spaces = (space.at(limits.priced(market, prices)) for market in range(len(sums)))
-            ideals = (at.feasible(at.best_levels(own), own)[0] for at, own in zip(spaces, sums, strict=True))
-            menus = [np.concatenate([menu, new[~is_vacant(new)]]) for menu, new in zip(menus, ideals, strict=True)]
+            for market, market_sums in enumerate(sums):
+                priced_space = space.at(limits.priced(market, prices))
+                ideals = priced_space.feasible(priced_space.best_levels(market_sums), market_sums)[0]
+                menus[market] = np.concatenate([menus[market], ideals[~is_vacant(ideals)]])
         programme = _Programme(space, sums, limits, menus)
-        if (solved := programme.relaxed()) is None:
+        solved = programme.relaxed()
+        if solved is None:
             return None
         relaxed, prices = solved
-    if (shares := programme.with_floors(relaxed)) is None:
+
+    shares = programme.with_floors(relaxed)
+    if shares is None:
         return None
-    parts = np.split(shares, np.cumsum([(len(menu) + 1) * len(own) for menu, own in zip(menus, sums, strict=True)]))
+    variables = [(len(menu) + 1) * len(market_sums) for menu, market_sums in zip(menus, sums, strict=True)]
+    by_market = np.split(shares, np.cumsum(variables))
     return [
-        Mix(options_of(menu), part.reshape(len(menu) + 1, -1), prices) for menu, part in zip(menus, parts, strict=False)
+        Mix(options_of(menu), market_shares.reshape(len(menu) + 1, -1), prices)
+        for menu, market_shares in zip(menus, by_market, strict=False)
     ]
 
 
+def _reached(space: OfferSpace, options: Array, scored: Array) -> Array:
+    """(J, S): how many of each segment would get each of the (J, D) options, from the segments' (W, S) sums.
+
+    Those who may not have an offer get nothing.
+    """
+    reached = np.tile(scored[space.layout.count], (len(options), 1))
+    for d, rows in enumerate(space.layout.restricted):  # d is the type's index
+        if rows:
+            is_only_this_type = included(options[:, d]) & (included(options).sum(axis=1) == 1)
+            reached -= np.outer(is_only_this_type, scored[rows.start])
+    return reached
+
+
 class _Programme:
-    """Its variables are the shares, by market, option and segment."""
+    """The linear programme. Its variables are the shares, by market, option and segment."""
 
     def __init__(self, space: OfferSpace, sums: Sequence[Array], limits: Limits, menus: Sequence[Array]) -> None:
         from scipy import sparse
 
-        self._amounts, gains, uses, once, takers, floors = (
-            np.array([cap.amount for cap in limits.caps]),
-            [],
-            [],
-            [],
-            [],
-            [],
-        )
-        for market, (menu, own) in enumerate(zip(menus, sums, strict=True)):
-            scored, options = own[:, space.layout.scored].T, options_of(menu)
-            reached = np.tile(scored[space.layout.count], (len(options), 1))
-            for d, rows in enumerate(space.layout.restricted):  # those who may not have it get nothing
-                reached -= (
-                    np.outer(included(options[:, d]) & (included(options).sum(axis=1) == 1), scored[rows.start])
-                    if rows
-                    else 0
-                )
-            gains.append(space.terms(options) @ scored)
-            gains[-1][0] = 0 if space.allow_no_offer else LAST_RESORT
-            block = np.zeros((len(limits.caps), reached.size))
+        self._amounts = np.array([cap.amount for cap in limits.caps])
+        gains = []
+        uses = []  # a row for each cap
+        share_totals = []  # a row for each segment, whose shares add up to 1
+        takers = []  # a row for each offer
+        floors = []
+        for market, (menu, market_sums) in enumerate(zip(menus, sums, strict=True)):
+            scored = market_sums[:, space.layout.scored].T
+            options = options_of(menu)
+            reached = _reached(space, options, scored)
+            profits = space.terms(options) @ scored
+            profits[0] = 0 if space.allow_no_offer else LAST_RESORT
+            gains.append(profits.ravel())
+
+            market_uses = np.zeros((len(limits.caps), reached.size))
             for place in limits.places(market, 0):
                 terms = space.use_terms(limits.caps[place].resource, options)
-                block[place] = (terms @ scored + terms[:, space.layout.count, None] * (reached - reached[0])).ravel()
-            uses.append(sparse.csr_array(block))
-            once.append(sparse.kron(np.ones((1, len(options))), sparse.eye(len(own))))
+                use_per_customer = terms[:, space.layout.count, None]
+                market_uses[place] = (terms @ scored + use_per_customer * (reached - reached[0])).ravel()
+            uses.append(sparse.csr_array(market_uses))
+            share_totals.append(sparse.kron(np.ones((1, len(options))), sparse.eye(len(market_sums))))
             takers.append(sparse.block_diag(list(reached[:, None])).tocsr()[1:])
-            floors += [limits.floors[market] if limits.floors else 0.0] * len(menu)
-        flat = np.concatenate([part.ravel() for part in gains])
-        self._is_open, self._gains = flat > LAST_RESORT, np.where(flat > LAST_RESORT, flat, 0)
-        self._uses, self._once = sparse.hstack(uses).tocsr(), sparse.block_diag(once).tocsr()
-        self._takers, self._floors = sparse.block_diag(takers).tocsr(), np.array(floors)
+            floor = limits.floors[market] if limits.floors else 0.0
+            floors += [floor] * len(menu)
+
+        all_gains = np.concatenate(gains)
+        self._is_open = all_gains > LAST_RESORT
+        self._gains = np.where(self._is_open, all_gains, 0)
+        self._uses = sparse.hstack(uses).tocsr()
+        self._share_totals = sparse.block_diag(share_totals).tocsr()
+        self._takers = sparse.block_diag(takers).tocsr()
+        self._floors = np.array(floors)
 
     def relaxed(self) -> tuple[Array, Array] | None:
-        """The shares and the prices, with no floors."""
+        """The shares and the caps' prices, with no floors; None if the caps cannot hold."""
         from scipy.optimize import linprog
 
-        caps = (self._uses, self._amounts) if len(self._amounts) else (None, None)
-        bounds = np.column_stack([np.zeros(len(self._gains)), self._is_open])
-        found = linprog(-self._gains, *caps, self._once, np.ones(self._once.shape[0]), bounds)
-        return (found.x.clip(0, 1), np.maximum(-found.ineqlin.marginals, 0)) if found.success else None
+        has_caps = len(self._amounts) > 0
+        result = linprog(
+            -self._gains,
+            A_ub=self._uses if has_caps else None,
+            b_ub=self._amounts if has_caps else None,
+            A_eq=self._share_totals,
+            b_eq=np.ones(self._share_totals.shape[0]),
+            bounds=np.column_stack([np.zeros(len(self._gains)), self._is_open]),
+        )
+        if not result.success:
+            return None
+        return result.x.clip(0, 1), np.maximum(-result.ineqlin.marginals, 0)
 
     def with_floors(self, relaxed: Array) -> Array | None:
-        """Further variables say which offers are made."""
+        """The best shares that keep the floors too, or None. Further variables, 0 or 1, say which offers are made."""
         from scipy import sparse
 
-        takers, count = self._takers @ relaxed, len(self._floors)
-        if not ((takers > 1e-6) & (takers < self._floors * (1 - 1e-9))).any():
+        takers = self._takers @ relaxed
+        misses_floor = (takers > _NOBODY) & (takers < self._floors * (1 - _FLOOR_TOLERANCE))
+        if not misses_floor.any():
             return relaxed
+
+        offer_count = len(self._floors)
+        segment_count = self._share_totals.shape[0]
         everyone = self._takers @ np.ones(len(relaxed))
-        rows = [
-            (self._uses, sparse.csr_array((len(self._amounts), count)), -np.inf, self._amounts),
-            (self._once.multiply(self._is_open), sparse.csr_array((self._once.shape[0], count)), 1, 1),
-            (self._takers, sparse.diags(-self._floors), 0, np.inf),
-            (self._takers, sparse.diags(-everyone), -np.inf, 0),
+        # Each has the coefficients of the shares, those of the further variables, and its two bounds.
+        blocks = [
+            (self._uses, sparse.csr_array((len(self._amounts), offer_count)), -np.inf, self._amounts),
+            (self._share_totals.multiply(self._is_open), sparse.csr_array((segment_count, offer_count)), 1, 1),
+            (self._takers, sparse.diags(-self._floors), 0, np.inf),  # an offer that is made reaches its floor
+            (self._takers, sparse.diags(-everyone), -np.inf, 0),  # one that is not has no takers
         ]
-        joined = [(sparse.hstack(part[:2]), *part[2:]) for part in rows if part[0].shape[0]]
-        is_whole = np.arange(len(relaxed) + count) >= len(relaxed)
-        found = maximise(np.append(self._gains, np.zeros(count)), joined, is_whole, 1e-4)
-        return None if found is None else found[: len(relaxed)].clip(0, 1) * self._is_open
+        constraints = [
+            (sparse.hstack((of_shares, of_offers)), low, high)
+            for of_shares, of_offers, low, high in blocks
+            if of_shares.shape[0] > 0
+        ]
+        is_whole = np.arange(len(relaxed) + offer_count) >= len(relaxed)
+        values = maximise(np.append(self._gains, np.zeros(offer_count)), constraints, is_whole, _GAP)
+        if values is None:
+            return None
+        return values[: len(relaxed)].clip(0, 1) * self._is_open

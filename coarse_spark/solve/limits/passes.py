@@ -18,156 +18,255 @@ from coarse_spark.solve.limits.rounding import rounded
 from coarse_spark.solve.lloyd_passes import Solution
 from coarse_spark.spark.customers import Customers, Job
 
-_NEAR_ROWS, _ALL_NEAR_ROWS, _FEWEST_NEAR_ROWS = 16_000, 200_000, 3_000  # that a pass samples for a search, and for all
+_NEAR_ROWS = 16_000  # the most that a pass samples for one search
+_ALL_NEAR_ROWS = 200_000  # for all searches together
+_FEWEST_NEAR_ROWS = 3_000  # for one, however many there are
+_EQUAL_PART = 0.5  # a market gets at least this much of an equal part of its search's sample
+_PAIR_QUOTA = 0.35  # of a market's sample, shared equally among the pairs of options, and again by their customers
+_BACKGROUND = 4  # however far from a tie, a customer's chance is at least the sample's share divided by this
 _CROWDING = 30  # times its share of that sample, which is the most that a batch gives
-_MOST_PASSES, _PATIENT_PASSES = 12, 4  # after the second number, anything within the limits will do
+_SPARE_ROWS = 20  # on top of that
+_MOST_PASSES = 12
+_PATIENT_PASSES = 4  # after these, anything within the limits will do
 _SHORTFALL = 5e-5  # of the profit, in what is left of the limits at their prices
+_TEMPERATURE = 1e-3  # where the softmax starts, in money scales
+
+_NO_RIVAL = 1e50  # the gap of a customer who has only one option
+_WIDEST_REACH = 1e40  # far under that
+_NARROWEST_GAP = 1e-100  # stands for an exact tie, so that it can be divided by
+_REACH_SALT = 99  # for the draws that set the reaches; a pass's draws are salted by its number
 
 
 class LimitedMenus:
-    """A group's menus on their way to prices. `solutions` stays None if they cannot keep the limits."""
+    """A group's menus on their way to prices.
+
+    Args:
+        space: The offer types and their curves.
+        group: The markets and their limits.
+        samples: One for each of those markets.
+        start: The (M, L, D) menus, with their prices and value on the samples.
+        money_scale: As `money_scale_of` gives it.
+
+    Attributes:
+        rules: Those that the next pass is to try; empty when no more passes are needed.
+        solutions: By market, the best yet within the limits. It stays None if the menus cannot keep them.
+    """
 
     def __init__(
         self, space: OfferSpace, group: MarketGroup, samples: Sequence[Sample], start: Priced, money_scale: float
     ) -> None:
         assert group.limits
-        self.space, self.markets, self.limits, self._money_scale = space, group.markets, group.limits, money_scale
-        self.menus, self._prices, self._profit = start.menus, start.prices, start.value
+        self.space = space
+        self.markets = group.markets
+        self.limits = group.limits
+        self.menus = start.menus
+        self._money_scale = money_scale
+        self._prices = start.prices
+        self._profit = start.value
         self._is_whole = all(sample.is_whole for sample in samples)
         self._samples = [sample.with_copies_merged() for sample in samples] if self._is_whole else list(samples)
         self._passes = 0
         self.solutions: list[Solution] | None = None
-        self.rules = self._priced(self.limits.amounts(self.menus), self._is_whole)
+        self.rules = self._priced(self.limits.amounts(self.menus), in_whole_customers=self._is_whole)
         if self._is_whole and self.rules:
-            self._take([rule.sums(space, sample) for rule, sample in zip(self.rules, samples, strict=True)])
+            self._keep_if_best([rule.sums(space, sample) for rule, sample in zip(self.rules, samples, strict=True)])
             self.rules = []
 
     @property
     def profit(self) -> float:
+        """What the solutions earn, or -inf if there are none."""
         return sum(solution.profit for solution in self.solutions) if self.solutions else -np.inf
 
     def submit(self, customers: Customers, rows: int) -> list[tuple[Job, Job]]:
+        """Add to the next pass the jobs that try the current rules.
+
+        Args:
+            customers: All customers.
+            rows: About how many of them to bring back, from all the group's markets.
+
+        Returns:
+            For each market, the job that sums its segments and the job that samples its customers near a tie.
+        """
         self._passes += 1
-        jobs, everyone = [], sum(customers.markets[market].rows for market in self.markets)
+        group_rows = sum(customers.markets[market].rows for market in self.markets)
+        jobs = []
         for market, rule, sample in zip(self.markets, self.rules, self._samples, strict=True):
-            count = customers.markets[market].rows
-            share = min(1, rows * max(1 / everyone, 0.5 / len(self.markets) / count))
-            near = partial(
-                _near_rows, self.space, rule, _reaches(self.space, rule, sample, share * count), share, self._passes
-            )
-            sums = customers.add(market, partial(_sums, self.space, rule), len(rule.menu) + 1, customers.width)
-            jobs.append((sums, customers.gather(market, near, self.space.layout.scored.stop + 2)))
+            market_rows = customers.markets[market].rows
+            share = min(1, rows * max(1 / group_rows, _EQUAL_PART / len(self.markets) / market_rows))
+            reaches = _reaches(self.space, rule, sample, share * market_rows)
+            near_rows = partial(_near_rows, self.space, rule, reaches, share, self._passes)
+            sums_job = customers.add(market, partial(_sums, self.space, rule), len(rule.menu) + 1, customers.width)
+            near_job = customers.gather(market, near_rows, self.space.layout.scored.stop + 2)
+            jobs.append((sums_job, near_job))
         return jobs
 
     def absorb(self, jobs: Sequence[tuple[Job, Job]]) -> None:
-        space, sums = self.space, [job.value for job, _ in jobs]
-        uses, left = self._take(sums)
-        is_close = self._prices @ left <= _SHORTFALL * abs(self._profit) or self._passes >= _PATIENT_PASSES
-        if (
-            ((left >= 0).all() and is_close)
-            or (self.solutions and self._passes > _PATIENT_PASSES)
-            or self._passes >= _MOST_PASSES
-        ):
+        """Read the pass's results, and set the rules for the next pass, or none if this was the last.
+
+        Args:
+            jobs: What `submit` returned, after the pass has run.
+        """
+        uses, slack = self._keep_if_best([sums_job.value for sums_job, _ in jobs])
+        is_close = self._prices @ slack <= _SHORTFALL * abs(self._profit) or self._passes >= _PATIENT_PASSES
+        is_solved = (slack >= 0).all() and is_close
+        earlier_will_do = bool(self.solutions) and self._passes > _PATIENT_PASSES
+        if is_solved or earlier_will_do or self._passes >= _MOST_PASSES:
             self.rules = []
             return
-        self._samples = [_sample_of(job.value) for _, job in jobs]
-        pairs = zip(self.rules, self._samples, strict=True)
-        sampled = [sums_by_label(r.segments(space, s), len(r.menu) + 1, s.matrix, s.weights) for r, s in pairs]
-        amounts = self.limits.amounts(self.menus) - uses + self.limits.uses(space, self.menus, sampled)[0]
-        backing_off = np.minimum(left, 0) * max(0, self._passes - _PATIENT_PASSES)
-        self.rules = self._priced(amounts + backing_off, True)
 
-    def _take(self, sums: Sequence[Array]) -> tuple[Array, Array]:
-        """Keep the rules if they are the best yet within the limits. Gives their uses, and what they leave."""
+        self._samples = [_sample_of(near_job.value) for _, near_job in jobs]
+        sampled_sums = [
+            sums_by_label(rule.segments(self.space, sample), len(rule.menu) + 1, sample.matrix, sample.weights)
+            for rule, sample in zip(self.rules, self._samples, strict=True)
+        ]
+        sampled_uses, _ = self.limits.uses(self.space, self.menus, sampled_sums)
+        # Corrected by the sample's error at the current rules, so that it only has to predict the change.
+        amounts = self.limits.amounts(self.menus) - uses + sampled_uses
+        backing_off = np.minimum(slack, 0) * max(0, self._passes - _PATIENT_PASSES)
+        self.rules = self._priced(amounts + backing_off, in_whole_customers=True)
+
+    def _keep_if_best(self, sums: Sequence[Array]) -> tuple[Array, Array]:
+        """Keep the rules if they are the best yet within the limits, by each market's (L + 1, W) sums.
+
+        Returns their (K,) uses, and the (K,) slack that they leave.
+        """
         uses, rounding = self.limits.uses(self.space, self.menus, sums)
-        left = self.limits.amounts(self.menus) - uses + rounding
-        profits = [float(self.space.value(menu, own)) for menu, own in zip(self.menus, sums, strict=True)]
-        if (left >= 0).all() and sum(profits) > self.profit:
-            self.solutions = [Solution(*parts, [parts[-1]]) for parts in zip(self.rules, sums, profits, strict=True)]
-        return uses, left
+        slack = self.limits.amounts(self.menus) - uses + rounding
+        profits = [
+            float(self.space.value(menu, market_sums)) for menu, market_sums in zip(self.menus, sums, strict=True)
+        ]
+        if (slack >= 0).all() and sum(profits) > self.profit:
+            self.solutions = [
+                Solution(rule, market_sums, profit, [profit])
+                for rule, market_sums, profit in zip(self.rules, sums, profits, strict=True)
+            ]
+        return uses, slack
 
-    def _priced(self, amounts: Array, rounds: bool) -> list[AssignmentRule]:
+    def _priced(self, amounts: Array, in_whole_customers: bool) -> list[AssignmentRule]:
+        """The rules that keep the samples' uses within the (K,) amounts; empty if no rules can."""
         jitter = JITTER * self._money_scale
         dual = Dual(self.space, self._samples, self.limits, self.menus, self._money_scale, jitter)
         dual.amounts = amounts
-        priced = dual.solve(self._prices, 0, 1e-3)
-        if not priced.is_feasible and (self._is_whole or self._passes > 1):
-            return []
-        # A sample may lack the few customers that a limit needs, and the first pass will bring them.
-        self._prices = priced.prices if priced.is_feasible else self._prices
+        priced = dual.solve(self._prices, tolerance=0, temperature=_TEMPERATURE)
+        if not priced.is_feasible:
+            if self._is_whole or self._passes > 1:
+                return []
+            # A sample may lack the few customers that a limit needs, and the first pass will bring them.
+            return self.limits.rules(self.menus, self._prices, jitter)
+
+        self._prices = priced.prices
         rules = self.limits.rules(self.menus, self._prices, jitter)
-        if rounds and priced.is_feasible and (whole := rounded(dual, priced, rules, self._samples, self._profit)):
-            rules = whole[0]
+        if in_whole_customers:
+            rounding = rounded(dual, priced, rules, self._samples, self._profit)
+            if rounding is not None:
+                rules, _ = rounding
         return rules
 
 
 def keep_limits(customers: Customers, searches: Sequence[LimitedMenus]) -> None:
-    """Give each search its solutions, whose sums are those of a pass over all its customers."""
+    """Run passes until each search has its solutions, whose sums are those of a pass over all its customers.
+
+    Args:
+        customers: All customers.
+        searches: They share the passes, and are changed in place.
+    """
     _sum_again(customers, [search for search in searches if search.solutions])
-    while active := [search for search in searches if search.rules]:
+    active = [search for search in searches if search.rules]
+    while active:
         rows = int(np.clip(_ALL_NEAR_ROWS / len(active), _FEWEST_NEAR_ROWS, _NEAR_ROWS))
         jobs = [search.submit(customers, rows) for search in active]
         customers.run()
-        for search, own in zip(active, jobs, strict=True):
-            search.absorb(own)
+        for search, search_jobs in zip(active, jobs, strict=True):
+            search.absorb(search_jobs)
+        active = [search for search in searches if search.rules]
 
 
 def _sum_again(customers: Customers, searches: Sequence[LimitedMenus]) -> None:
-    """For those that were priced on a sample that holds every customer."""
-    jobs = [
-        (solution, customers.add(market, partial(solution.rule.sums, search.space), *solution.sums.shape))
-        for search in searches
-        for market, solution in zip(search.markets, search.solutions or (), strict=True)
-    ]
+    """Take the sums from a pass, for the searches that were priced on a sample that holds every customer."""
+    jobs = []
+    for search in searches:
+        assert search.solutions
+        for market, solution in zip(search.markets, search.solutions, strict=True):
+            job = customers.add(market, partial(solution.rule.sums, search.space), *solution.sums.shape)
+            jobs.append((solution, job))
     customers.run()
     for solution, job in jobs:
         solution.sums = job.value
 
 
 def _ties(space: OfferSpace, rule: AssignmentRule, customers: Batch | Sample) -> tuple[Array, Array, Array]:
-    """Each (N,): the best option, a number for it with the runner-up, and the gap between them per customer."""
-    scores, everyone = rule.scores(space, customers), np.arange(customers.matrix.shape[1])
-    first, best = scores.argmax(axis=0), scores.max(axis=0)
-    scores[first, everyone] = -np.inf
-    gaps = (best - scores.max(axis=0)) / customers.matrix[space.layout.count]
-    return first, first * len(scores) + scores.argmax(axis=0), np.minimum(gaps, 1e50)
+    """Each (N,): the best option, a number for its pair with the runner-up, and the gap between them per customer."""
+    scores = rule.scores(space, customers)  # (L + 1, N)
+    everyone = np.arange(customers.matrix.shape[1])
+    best_option = scores.argmax(axis=0)
+    best_score = scores.max(axis=0)
+    scores[best_option, everyone] = -np.inf
+    gaps = (best_score - scores.max(axis=0)) / customers.matrix[space.layout.count]
+    pairs = best_option * len(scores) + scores.argmax(axis=0)
+    return best_option, pairs, np.minimum(gaps, _NO_RIVAL)
 
 
 def _reaches(space: OfferSpace, rule: AssignmentRule, sample: Sample, rows: float) -> Array:
-    """For each pair of options, the gap within which a pass takes every customer, to take about `rows` in all."""
+    """((L + 1)²,): for each pair of options, the gap within which a pass takes every customer.
+
+    They are set so that it takes about `rows` in all.
+    """
     _, pairs, gaps = _ties(space, rule, sample)
-    priorities, reaches = gaps * np.sqrt(hashing.uniform(sample.fingerprints, 99)), np.zeros((len(rule.menu) + 1) ** 2)
-    present = np.unique(pairs[gaps < 1e50])
+    # A customer is taken if a uniform draw is under (reach / gap)², and so if this is under the reach.
+    priorities = gaps * np.sqrt(hashing.uniform(sample.fingerprints, _REACH_SALT))
+    reaches = np.zeros((len(rule.menu) + 1) ** 2)
+    present = np.unique(pairs[gaps < _NO_RIVAL])
     for pair in present:
-        own = np.flatnonzero(pairs == pair)
-        own = own[np.argsort(priorities[own])]
-        quota = 0.35 * rows * (1 / len(present) + len(own) / len(gaps))
-        reaches[pair] = np.interp(quota, np.append(0, sample.weights[own].cumsum()), np.append(0, priorities[own]))
-    return np.where(reaches > 0, np.minimum(reaches, 1e40), np.median(reaches[present]) if len(present) else 0)
+        members = np.flatnonzero(pairs == pair)
+        members = members[np.argsort(priorities[members])]
+        quota = _PAIR_QUOTA * rows * (1 / len(present) + len(members) / len(gaps))
+        rows_taken = np.append(0, sample.weights[members].cumsum())
+        reaches[pair] = np.interp(quota, rows_taken, np.append(0, priorities[members]))
+    typical_reach = np.median(reaches[present]) if len(present) else 0
+    return np.where(reaches > 0, np.minimum(reaches, _WIDEST_REACH), typical_reach)
 
 
 def _shared_ties(space: OfferSpace, rule: AssignmentRule, batch: Batch) -> tuple[Array, Array, Array]:
+    """`_ties`, worked out once for both of a batch's jobs."""
     return batch.shared("ties", id(rule), lambda: _ties(space, rule, batch))
 
 
 def _sums(space: OfferSpace, rule: AssignmentRule, batch: Batch) -> Array:
-    segments = rule.with_exceptions(_shared_ties(space, rule, batch)[0].copy(), batch)
+    """(L + 1, W): the sums of the batch's segments."""
+    best_option, _, _ = _shared_ties(space, rule, batch)
+    segments = rule.with_exceptions(best_option.copy(), batch)
     return sums_by_label(segments, len(rule.menu) + 1, batch.matrix)
 
 
 def _near_rows(space: OfferSpace, rule: AssignmentRule, reaches: Array, share: float, turn: int, batch: Batch) -> Array:
-    """(rows, W + 2): the sampled customers' scored rows, their chances and the bits of their fingerprints."""
+    """(rows, W + 2): the sampled customers' scored rows, their chances and the bits of their fingerprints.
+
+    `share` is about the share of the market to take, and `turn` the number of the pass.
+    """
     _, pairs, gaps = _shared_ties(space, rule, batch)
-    chances = np.clip(np.minimum(reaches[pairs] / np.maximum(gaps, 1e-100), 1) ** 2, 1 if share == 1 else share / 4, 1)
+    least_chance = 1 if share == 1 else share / _BACKGROUND
+    chances = np.minimum(reaches[pairs] / np.maximum(gaps, _NARROWEST_GAP), 1) ** 2
+    chances = np.clip(chances, least_chance, 1)
     chances[rule.excepts(batch.fingerprints)] = 1
-    chances *= min(1, (_CROWDING * share * len(gaps) + 20) / chances.sum())
+    most_rows = _CROWDING * share * len(gaps) + _SPARE_ROWS
+    chances *= min(1, most_rows / chances.sum())
     taken = np.flatnonzero(hashing.uniform(batch.fingerprints, turn) < chances)
     firsts, sums = merged_copies(batch.matrix[space.layout.scored, taken], batch.fingerprints[taken])
-    return np.vstack([sums, chances[taken[firsts]], batch.fingerprints[taken[firsts]].view(float)]).T
+    distinct = taken[firsts]
+    return np.vstack([sums, chances[distinct], batch.fingerprints[distinct].view(float)]).T
 
 
 def _sample_of(rows: Array) -> Sample:
+    """The sample that `_near_rows` drew, in the order of its fingerprints."""
     fingerprints = np.ascontiguousarray(rows[:, -1]).view(np.uint64)
     order = np.argsort(fingerprints)
-    matrix, chances, fingerprints = np.ascontiguousarray(rows[order, :-2].T), rows[order, -2], fingerprints[order]
-    return Sample(matrix, chances, np.zeros(len(order)), 1.0, fingerprints, fingerprints).with_copies_merged()
+    fingerprints = fingerprints[order]
+    sample = Sample(
+        matrix=np.ascontiguousarray(rows[order, :-2].T),
+        importance=rows[order, -2],
+        rank=np.zeros(len(order)),
+        cutoff=1.0,
+        keys=fingerprints,
+        fingerprints=fingerprints,
+    )
+    return sample.with_copies_merged()

@@ -13,10 +13,15 @@ from coarse_spark.core.prices.dual import JITTER, Dual, Priced, money_scale_of
 from coarse_spark.core.sample import pooled
 from coarse_spark.solve.limits.menu_search import (
     FEW_MARKETS,
+    FINE_TEMPERATURE,
+    JUST_UNDER,
     MOST_TRIED,
+    MOST_TRIED_OF_ALL,
+    NEAR_TEMPERATURE,
     QUICK,
     ROUGH,
     ROUGH_ROWS,
+    START_TEMPERATURE,
     MenuSearch,
     menus_key,
 )
@@ -26,50 +31,78 @@ from coarse_spark.spark.sampling import fair_share
 FINE_ROWS = 24_000  # of all markets together, to settle the best few menus
 _FEWEST_ROWS = 400  # of each market
 _FINE = 3e-6  # the tolerance of a menu's value there
+_FINALISTS = 3  # the best menus of the rough search, which are priced there
 _WORTH_TRYING = 2e-4  # of the profit, that another menu must promise to add
+_LAST_TRIES = 3  # other menus tried among many customers, where the best cannot keep the limits
+_START_MARGIN = 0.02  # of the best value: a further start that falls short by more is given up
+_FILL_TOLERANCE = 1e-3  # takers who miss a floor by this share still count as filling it
+_FOCUS_PRICES = 0.7  # of the prices: customers who would be served at these are sampled more densely
+_LEAST_UNSERVED_CHANCE = 0.02  # of keeping each of the others
+
+_GRID_LEVELS = 6  # of each type, on the menu that stands for full personalisation
+_NOBODY = 1e-6  # an offer with no more takers than this is left off that menu
+_FULL_TOLERANCE = 1e-7  # of that menu's value
 
 
 def subsamples(samples: Sequence[Sample], rows: int) -> list[Sample]:
+    """The head of each market's sample, with about `rows` in all, unless that leaves a market too few."""
     each = fair_share(list(map(len, samples)), rows, rows)
     return [sample.head(max(each, _FEWEST_ROWS)) for sample in samples]
 
 
 def price_every_offer(space: OfferSpace, samples: Sequence[Sample], limits: Limits) -> Priced:
-    """With a menu so long that it stands for full personalisation. No floor applies to it."""
+    """Price a menu so long that it stands for full personalisation.
+
+    Args:
+        space: The offer types and their curves.
+        samples: One for each market.
+        limits: The limits to keep. No floor applies to this menu.
+
+    Returns:
+        That menu, the same for every market, with the caps' prices.
+    """
     space = space.for_full_personalisation()
-    samples, limits, money_scale = (
-        subsamples(samples, ROUGH_ROWS),
-        replace(limits, floors=()),
-        money_scale_of(space, samples),
-    )
-    everyone, prices = replace(samples[0], matrix=pooled(samples, ROUGH_ROWS).T), np.zeros(len(limits.caps))
-    for heat in (0.01, 0.002)[: 1 + (every_offer(space) is None)]:
+    money_scale = money_scale_of(space, samples)
+    samples = subsamples(samples, ROUGH_ROWS)
+    limits = replace(limits, floors=())
+    everyone = replace(samples[0], matrix=pooled(samples, ROUGH_ROWS).T)
+    prices = np.zeros(len(limits.caps))
+    has_free_levels = every_offer(space) is None
+    # Free levels depend on the prices, so they are chosen once more at the first prices found.
+    temperatures = [START_TEMPERATURE, NEAR_TEMPERATURE] if has_free_levels else [START_TEMPERATURE]
+    for temperature in temperatures:
         offers = candidate_offers(space.at(limits.priced(0, prices)), everyone, 1)
-        if every_offer(space) is None:
-            offers = np.concatenate([offers, offer_grid(space, 6)])
-        offers = offers[np.unique(np.nan_to_num(offers, nan=np.inf), axis=0, return_index=True)[1]]
+        if has_free_levels:
+            offers = np.concatenate([offers, offer_grid(space, _GRID_LEVELS)])
+        _, distinct = np.unique(np.nan_to_num(offers, nan=np.inf), axis=0, return_index=True)
+        offers = offers[distinct]
         menus = np.repeat(offers[None, ~is_vacant(offers)], len(samples), axis=0)
-        priced = Dual(space, samples, limits, menus, money_scale).solve(prices, ROUGH, heat)
+        priced = Dual(space, samples, limits, menus, money_scale).solve(prices, ROUGH, temperature)
         prices = priced.prices
     return priced
 
 
 def full_rules(space: OfferSpace, samples: Sequence[Sample], limits: Limits) -> tuple[list[AssignmentRule], Array]:
-    """Full personalisation within the caps, as nearly as a menu can give it; and the caps' prices.
+    """Find full personalisation within the caps, as nearly as a menu can give it.
 
-    The rules are to be applied in `space.for_full_personalisation()`.
+    Args:
+        space: The offer types and their curves.
+        samples: One for each market.
+        limits: The limits, whose floors are ignored.
+
+    Returns:
+        A rule for each market, to be applied in `space.for_full_personalisation()`; and the caps' prices.
     """
     space = space.for_full_personalisation()
-    wide, money_scale, limits = (
-        price_every_offer(space, samples, limits),
-        money_scale_of(space, samples),
-        replace(limits, floors=()),
-    )
-    is_taken = np.sum(wide.sums, axis=0)[OFFERED, space.layout.count] > 1e-6
-    menus = wide.menus[:, is_taken] if is_taken.any() else wide.menus
-    dual = Dual(space, subsamples(samples, FINE_ROWS // 2), limits, menus, money_scale, JITTER * money_scale)
-    prices = dual.solve(wide.prices, 1e-7, 1e-3).prices
-    return limits.rules(menus, prices, JITTER * money_scale), prices
+    full = price_every_offer(space, samples, limits)
+    money_scale = money_scale_of(space, samples)
+    jitter = JITTER * money_scale
+    limits = replace(limits, floors=())
+    is_taken = np.sum(full.sums, axis=0)[OFFERED, space.layout.count] > _NOBODY
+    menus = full.menus[:, is_taken] if is_taken.any() else full.menus
+    dual = Dual(space, subsamples(samples, FINE_ROWS // 2), limits, menus, money_scale, jitter)
+    prices = dual.solve(full.prices, _FULL_TOLERANCE, FINE_TEMPERATURE).prices
+    return limits.rules(menus, prices, jitter), prices
 
 
 def search_under_limits(
@@ -80,38 +113,74 @@ def search_under_limits(
     starts: Sequence[Array | None] = (),
     is_rough: bool = False,
 ) -> MenuSearch:
-    """`starts` has a menu for each market, which is tried as well."""
-    money_scale, wide = money_scale_of(space, samples), price_every_offer(space, samples, limits)
-    # A little under the prices, so that the customers at the margin still pull on their offers.
-    spaces = [space.at(limits.priced(market, 0.99 * wide.prices)) for market in range(len(samples))]
-    focused = list(map(_focused, [space.at(limits.priced(m, 0.7 * wide.prices)) for m in range(len(samples))], samples))
+    """Search for the menus that earn most within the limits: on few rows, and then the best few on more.
+
+    Args:
+        space: The offer types and their curves.
+        samples: One for each market.
+        size: L, the most offers on a menu.
+        limits: The limits to keep.
+        starts: A menu for each market, which is tried as well unless one is None.
+        is_rough: Whether to stop after the search on few rows.
+
+    Returns:
+        The search, with its best menus tidied.
+    """
+    money_scale = money_scale_of(space, samples)
+    full = price_every_offer(space, samples, limits)
+    focused = [
+        _focused(space.at(limits.priced(market, _FOCUS_PRICES * full.prices)), sample)
+        for market, sample in enumerate(samples)
+    ]
     search = MenuSearch(space, subsamples(focused, ROUGH_ROWS), limits, money_scale, ROUGH)
-    effort, prices = QUICK.shared_among(len(samples)), np.append(wide.prices, np.zeros(len(limits.floors) * size))
-    takers = np.array(wide.sums)[:, OFFERED, space.layout.count]
-    for sizes in _first_sizes(takers.sum(axis=1), limits, size, space.allow_no_offer):
-        trios = zip(spaces, search.samples, sizes, strict=True)
-        found = [search_markets(at, [own], n, effort, [None])[0][0] if n else space.vacant(0) for at, own, n in trios]
-        popular = [wide.menus[m][np.argsort(-takers[m], kind="stable")[:n]] for m, n in enumerate(sizes)]
-        for menus in (found, popular):
-            priced = search.consider(
-                np.array([padded(menu, size) for menu in menus]), prices, np.inf if menus is found else 0.02
-            )
-            if limits.floors and menus is found:  # a floor moves the levels far from where the prices alone put them
-                search.climb_levels(priced)
-    if starts and all(start is not None for start in starts):
-        search.consider(np.array([padded(np.asarray(menu), size) for menu in starts]), prices, margin=0.02)
+    _consider_starts(search, full, size, starts)
     search.improve()
     if not is_rough:
-        rough, search = search, MenuSearch(space, subsamples(focused, FINE_ROWS), limits, money_scale, _FINE)
-        for place, priced in enumerate(rough.ranked()[: 3 if len(samples) <= FEW_MARKETS else 1]):
-            search.consider(priced.menus, priced.prices, margin=0.0 if place else np.inf)
+        finalists = search.ranked()[:_FINALISTS] if len(samples) <= FEW_MARKETS else [search.best]
+        search = MenuSearch(space, subsamples(focused, FINE_ROWS), limits, money_scale, _FINE)
+        for rank, priced in enumerate(finalists):
+            search.consider(priced.menus, priced.prices, margin=np.inf if rank == 0 else 0.0)
         search.improve(swaps=space.has_listed_levels)
     search.tidy()
     return search
 
 
+def _consider_starts(search: MenuSearch, full: Priced, size: int, starts: Sequence[Array | None]) -> None:
+    """Price the first menus: the plain search's at the prices of `full`, its most taken offers, and `starts`."""
+    space = search.space
+    limits = search.limits
+    priced_spaces = [space.at(limits.priced(market, JUST_UNDER * full.prices)) for market in range(len(search.samples))]
+    effort = QUICK.shared_among(len(search.samples))
+    prices = np.append(full.prices, np.zeros(len(limits.floors) * size))
+    takers = np.array(full.sums)[:, OFFERED, space.layout.count]  # (M, offers)
+    for sizes in _first_sizes(takers.sum(axis=1), limits, size, space.allow_no_offer):
+        searched = []
+        popular = []
+        for market, (priced_space, sample, count) in enumerate(zip(priced_spaces, search.samples, sizes, strict=True)):
+            menu = search_markets(priced_space, [sample], count, effort, [None])[0][0] if count else space.vacant(0)
+            searched.append(padded(menu, size))
+            most_taken = np.argsort(-takers[market], kind="stable")[:count]
+            popular.append(padded(full.menus[market][most_taken], size))
+        priced = search.consider(np.array(searched), prices, margin=np.inf)
+        if limits.floors:  # a floor moves the levels far from where the prices alone put them
+            search.climb_levels(priced)
+        search.consider(np.array(popular), prices, margin=_START_MARGIN)
+    if starts and all(start is not None for start in starts):
+        search.consider(np.array([padded(np.asarray(menu), size) for menu in starts]), prices, margin=_START_MARGIN)
+
+
 def conflicting(space: OfferSpace, samples: Sequence[Sample], size: int, limits: Limits) -> list[str]:
-    """Of limits that cannot all hold, the keys of as few as still cannot."""
+    """Find which limits conflict, by leaving out each one without which the rest still cannot hold.
+
+    Args:
+        space: The offer types and their curves.
+        samples: One for each market.
+        size: L, the most offers on a menu.
+        limits: Limits that cannot all hold.
+
+    Returns:
+        The config keys of as few of them as still cannot.
+    """
     for key in limits.keys:
         fewer = limits.without(key)
         if fewer.keys and not search_under_limits(space, samples, size, fewer, is_rough=True).best.is_feasible:
@@ -120,46 +189,74 @@ def conflicting(space: OfferSpace, samples: Sequence[Sample], size: int, limits:
 
 
 def limited_menus(search: MenuSearch, group: MarketGroup, samples: Sequence[Sample]) -> LimitedMenus:
-    """The best menus, ready for the passes. Among few customers those with the best bound may not be the best in
-    whole customers, so others are tried while their bounds allow."""
+    """Choose the menus that go on to the passes.
+
+    Among few customers those with the best bound may not be the best in whole customers, so others are tried while
+    their bounds allow.
+
+    Args:
+        search: The finished search.
+        group: Its markets and their limits.
+        samples: One for each of those markets.
+
+    Returns:
+        The best menus, ready for the passes.
+    """
     best = LimitedMenus(search.space, group, samples, search.best, search.money_scale)
     if not all(sample.is_whole for sample in samples):
         return best
-    others = [priced.menus for priced in search.ranked()[1:]] if (every := search.every_menu()) is None else list(every)
+
+    all_menus = search.every_menu()
+    others = [priced.menus for priced in search.ranked()[1:]] if all_menus is None else list(all_menus)
     bounds = search.bounds(np.array(others), search.best.prices) if others else np.zeros(0)
-    if search.space.allow_no_offer and not best.solutions:  # which keeps every limit
+    if search.space.allow_no_offer and not best.solutions:  # offering nothing keeps every limit
         nothing = search.priced(np.nan * search.best.menus, 0 * search.best.prices, -np.inf)
         best = LimitedMenus(search.space, group, samples, nothing, search.money_scale)
-    tries = MOST_TRIED if sum(map(len, samples)) <= ROUGH_ROWS else 0 if best.solutions else 3
-    for place in np.argsort(-bounds, kind="stable")[: 10 * MOST_TRIED]:
+
+    if sum(map(len, samples)) <= ROUGH_ROWS:
+        tries = MOST_TRIED
+    elif best.solutions:
+        tries = 0
+    else:
+        tries = _LAST_TRIES
+    for index in np.argsort(-bounds, kind="stable")[:MOST_TRIED_OF_ALL]:
         to_beat = best.profit + _WORTH_TRYING * abs(best.profit) if best.solutions else -np.inf
-        if min(bounds[place], search.best.value) <= to_beat or not tries:
+        if min(bounds[index], search.best.value) <= to_beat or tries == 0:
             break
-        menus = np.array([search.space.readable(menu[menu_order(menu)]) for menu in others[place]])
-        if (
-            menus_key(menus) != menus_key(search.best.menus)
-            and (priced := search.priced(menus, None, to_beat)).is_feasible
-        ):
-            other, tries = LimitedMenus(search.space, group, samples, priced, search.money_scale), tries - 1
-            best = other if other.profit > best.profit else best
+        menus = np.array([search.space.readable(menu[menu_order(menu)]) for menu in others[index]])
+        if menus_key(menus) == menus_key(search.best.menus):
+            continue
+        priced = search.priced(menus, None, to_beat)
+        if priced.is_feasible:
+            other = LimitedMenus(search.space, group, samples, priced, search.money_scale)
+            tries -= 1
+            if other.profit > best.profit:
+                best = other
     return best
 
 
 def _first_sizes(takers: Array, limits: Limits, size: int, may_be_empty: bool) -> list[tuple[int, ...]]:
-    """The numbers of offers to start from, by market: as many as its `takers` could fill to their floors, and fewer."""
+    """The numbers of offers to start from, by market: as many as its (M,) `takers` could fill to floors, and fewer."""
     if not limits.floors:
         return [(size,) * len(takers)]
-    filled = takers / limits.floors * (1 + 1e-3)
-    most, short = np.minimum(filled.astype(int), size), np.flatnonzero(filled < 1)
+    floors_filled = takers / limits.floors * (1 + _FILL_TOLERANCE)
+    alone = np.minimum(floors_filled.astype(int), size)
+
     # The markets that cannot fill one offer may do so with the takers of the others like them.
-    joined = most + np.isin(
-        np.arange(len(most)), short[np.argsort(-filled[short], kind="stable")[: int(filled[short].sum())]]
-    )
-    tried = (joined, most, (joined + 1) // 2, np.minimum(joined, 2), np.minimum(joined, 1))
-    return list(dict.fromkeys(tuple(np.maximum(sizes, not may_be_empty).tolist()) for sizes in tried))
+    short = np.flatnonzero(floors_filled < 1)
+    fullest_first = short[np.argsort(-floors_filled[short], kind="stable")]
+    joined = alone.copy()
+    joined[fullest_first[: int(floors_filled[short].sum())]] += 1
+
+    fewest = 0 if may_be_empty else 1
+    tried = (joined, alone, (joined + 1) // 2, np.minimum(joined, 2), np.minimum(joined, 1))
+    return list(dict.fromkeys(tuple(np.maximum(sizes, fewest).tolist()) for sizes in tried))
 
 
 def _focused(space: OfferSpace, sample: Sample) -> Sample:
-    """Where tight limits leave offers for few customers, most of a head should be of those."""
+    """Thin out the customers who get no offer: where tight limits serve few, most of a head should be of those few."""
     is_served = space.ideal(sample.matrix.T)[1] > 0
-    return sample.thinned(np.where(is_served, 1, np.clip(is_served.mean(), 0.02, 1))) if is_served.any() else sample
+    if not is_served.any():
+        return sample
+    unserved_chance = np.clip(is_served.mean(), _LEAST_UNSERVED_CHANCE, 1)
+    return sample.thinned(np.where(is_served, 1, unserved_chance))
