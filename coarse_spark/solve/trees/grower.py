@@ -26,27 +26,57 @@ from coarse_spark.solve.trees.growing import grow
 from coarse_spark.solve.trees.refining import MISPLACED, PROFIT, USES, Histograms, Merit, Refiner, Rows
 from coarse_spark.spark.customers import Customers, Job
 
-_GROWING_ROWS, _PAIR_CELLS = (
-    12_000,
-    4e5,
-)  # to look two levels ahead on, and that histograms of pairs of columns may have
+_GROWING_ROWS = 12_000  # to look two levels ahead on
+_PAIR_CELLS = 4e5  # that histograms of pairs of columns may have
+_FULL_EFFORT_MARKETS = 5  # with more, each gets less effort
+_EFFORT_EXPONENT = 0.75  # how fast it then falls
 _LONG_MENU = 8  # offers among which the leaves of a first tree choose
-_SMALL_CELLS, _MOST_MENUS = 20_000, 30  # rows times columns; for so few, more menus are tried
+_LONG_MENU_ROWS = 3_000  # from which they are picked
+_SMALL_CELLS = 20_000  # rows times columns; for so few, more menus are tried
+_MOST_MENUS = 30  # every menu of listed levels is then tried, if there are no more than this
+_QUICK_ROUNDS = 3  # of refining, for each tree that is tried
+_LEAF_EFFORT = Effort(swaps=3, rivals=1, proof=1e6)  # of the plain search among the leaves
+
 _PRICE_ROUNDS = 6
-_PENALTIES = (0.05, 0.3, 2.0, 1e5)  # in stakes, on top of its price, for each customer over a limit
-_FORBIDDEN = 1e5  # stakes for each customer too many, where a limit must hold
+_GROWING_ROUNDS = (0, 1, 3)  # those in which the trees are grown anew, and not only refined
+_SETTLED = 0.03  # of each price: a round that moves none by more is the last
+_PRESSURE_GROWTH = 2.5  # multiplies a cap's stiffness after each round in which it is passed
+_BASE_PRICE = 0.3  # in money scales for a typical use; added to a price in its stiffness, so that it can rise from 0
+_ZERO_CAP_SIZE = 0.1  # of all customers' typical use; it stands in for an amount of 0 in the stiffness
+
+_PENALTIES = (0.05, 0.3, 2.0, 1e5)  # in money scales, on top of its price, for each customer over a limit
+_FORBIDDEN = 1e5  # money scales for each customer too many, where a limit must hold
+_MISPLACED_PRICE = 1e3  # money scales for each misplaced customer, where figures are priced
+_MISPLACED_WEIGHT = 10  # one misplaced customer counts as so many over a limit
+_SUM_ROUNDING = 1e-13  # of a cap's amount: the room left for rounding
+_COUNT_ROUNDING = 1e-11  # of a market's customers: likewise
 
 
 @dataclass(frozen=True)
 class Shape:
-    """The trees that may be grown. `columns` names a batch's, each with its commonest values if it is text."""
+    """The trees that may be grown.
+
+    Attributes:
+        depth: The most questions asked of a customer.
+        columns: The names of a batch's columns that they may ask about, each with its commonest values if it is text.
+    """
 
     depth: int
     columns: Mapping[str, Sequence[str] | None]
 
 
 class Grower:
-    """The trees of one group's markets. `starts` are their unrestricted rules, for menus of up to `size` offers."""
+    """The trees of one group's markets. Making it grows them on the samples.
+
+    Args:
+        space: The offer types and their curves.
+        group: The markets, and the budget or limits that they share.
+        samples: One for each of those markets.
+        starts: Their unrestricted rules, which have no tree.
+        size: The most offers on a menu.
+        shape: The trees that may be grown.
+        effort: Up to 1. It scales the rows, histograms and menus that are searched.
+    """
 
     def __init__(
         self,
@@ -59,148 +89,206 @@ class Grower:
         effort: float,
     ) -> None:
         budget = () if group.budget is None else (Cap("budget", BUDGET, group.budget),)
-        self.space, self.markets, self.limits = space, group.markets, group.limits or Limits(budget)
-        self._samples, self._starts, self._size, self._depth, self._effort = samples, starts, size, shape.depth, effort
-        self._money_scale, self._amounts = (
-            money_scale_of(space, samples),
-            np.array([cap.amount for cap in self.limits.caps]),
-        )
+        self.space = space
+        self.markets = group.markets
+        self.limits = group.limits or Limits(budget)
+        self._samples = samples
+        self._starts = starts
+        self._size = size
+        self._depth = shape.depth
+        self._effort = effort
+        self._money_scale = money_scale_of(space, samples)
+
+        # These are by cap.
+        self._amounts = np.array([cap.amount for cap in self.limits.caps])
+        self._prices = np.zeros(len(self._amounts))
+        self._customers = np.zeros(len(self._amounts))  # to whom it applies
+        self._pressure = np.ones(len(self._amounts))  # grows while it stays passed
+        blanket_uses = np.zeros(len(self._amounts))
+
+        # And these by market.
         self._refiners: list[Refiner] = []
         self._rows: list[Rows] = []
-        self._prices, self._units, self._customers = np.zeros((3, len(self._amounts)))
-        for market, (sample, start) in enumerate(zip(samples, starts, strict=True)):
-            bins = [Bins.of(name, sample.columns[name], values) for name, values in shape.columns.items()]
-            binned = np.array([own(sample.columns[own.column]) for own in bins])
-            self._rows.append(Rows(binned, leaf_matrix(space, sample) * sample.weights, range(shape.depth)))
-            self._refiners.append(
-                Refiner(space, self.limits, market, bins, sample.columns.keys() - shape.columns.keys(), self._rows[-1])
-            )
-            places, everyone = self.limits.places(market, 0), self._rows[-1].matrix.sum(axis=1)
-            self._prices[places] = [start.prices.get(self.limits.caps[place].resource, 0.0) for place in places]
-            typical = space.best_levels(everyone) * np.where(np.eye(len(space.types)), 1, np.nan)
-            self._units[places] += np.abs(self._refiners[-1].terms(typical)[:, USES] * everyone).max(
-                axis=(0, 2), initial=0
-            )
-            self._customers[places] += everyone[space.layout.count]
-        self._units = np.where(self._units > 0, self._units / self._customers, 1)  # a typical customer's use
-        self._pressure = np.ones(len(self._amounts))  # grows while a cap stays passed
-        self._sizes = [rows.matrix[space.layout.count].sum() for rows in self._rows]
         self._drafts: list[Draft] = []
         self._figures: list[Array] = []
+        for market, (sample, start) in enumerate(zip(samples, starts, strict=True)):
+            bins = [Bins.of(name, sample.columns[name], values) for name, values in shape.columns.items()]
+            binned = np.array([column_bins(sample.columns[column_bins.column]) for column_bins in bins])
+            rows = Rows(binned, leaf_matrix(space, sample) * sample.weights, range(shape.depth))
+            flags = sample.columns.keys() - shape.columns.keys()
+            refiner = Refiner(space, self.limits, market, bins, flags, rows)
+            self._rows.append(rows)
+            self._refiners.append(refiner)
+
+            places = self.limits.places(market, 0)
+            self._prices[places] = [start.prices.get(self.limits.caps[place].resource, 0.0) for place in places]
+            everyone = rows.matrix.sum(axis=1)
+            # (D, D): for each type, the offer of that type alone that is best for the whole market.
+            blanket_offers = space.best_levels(everyone) * np.where(np.eye(len(space.types)), 1, np.nan)
+            use_terms = refiner.terms(blanket_offers)[:, USES]
+            blanket_uses[places] += np.abs(use_terms * everyone).max(axis=(0, 2), initial=0)
+            self._customers[places] += everyone[space.layout.count]
+        self._units = np.where(blanket_uses > 0, blanket_uses / self._customers, 1)  # a typical customer's use
+        self._market_sizes = [rows.matrix[space.layout.count].sum() for rows in self._rows]
         self._search()
 
     def submit(self, customers: Customers, level: int) -> dict[int, Job]:
-        """Ask the next pass for the histograms of the markets that the samples do not hold whole."""
+        """Ask the next pass for the histograms of the markets that the samples do not hold whole.
+
+        Args:
+            customers: All customers.
+            level: The level of the trees to sum; 0 is the root's.
+
+        Returns:
+            The jobs, by each market's index in the group.
+        """
         jobs = {}
-        for place, (refiner, draft, sample) in enumerate(zip(self._refiners, self._drafts, self._samples, strict=True)):
-            if not sample.is_whole:
-                unread = {own.column for feature, own in enumerate(refiner.bins) if feature not in draft.features}
-                summand, needs = (
-                    partial(level_histograms, self.space, refiner.bins, draft, level),
-                    sample.columns.keys() - unread,
-                )
-                shape = len(draft.options), BINS, len(self._rows[place].matrix)
-                jobs[place] = customers.add(self.markets[place], summand, *shape, needs=sorted(needs))
+        for index, (refiner, draft, sample) in enumerate(zip(self._refiners, self._drafts, self._samples, strict=True)):
+            if sample.is_whole:
+                continue
+            unread = {bins.column for feature, bins in enumerate(refiner.bins) if feature not in draft.features}
+            needs = sorted(sample.columns.keys() - unread)
+            summand = partial(level_histograms, self.space, refiner.bins, draft, level)
+            shape = (len(draft.options), BINS, len(self._rows[index].matrix))
+            jobs[index] = customers.add(self.markets[index], summand, *shape, needs=needs)
         return jobs
 
     def absorb(self, jobs: Mapping[int, Job], level: int) -> None:
-        for place, job in jobs.items():
-            self._refiners[place].source = Histograms(job.value, [level])
+        """Refine the trees on the pass's histograms, so that they keep the limits on all customers.
+
+        Args:
+            jobs: What `submit` returned, after the pass has run.
+            level: The level that it was given.
+        """
+        for index, job in jobs.items():
+            self._refiners[index].source = Histograms(job.value, [level])
         if jobs:
             self._enforce()
 
     def solutions(self, width: int) -> list[Solution] | None:
-        """None if the trees break a limit, or make an offer to those who may not have it."""
+        """Finish each market's tree.
+
+        Args:
+            width: The length of a segment's sums in the result.
+
+        Returns:
+            A solution for each market. None if the trees break a limit, or make an offer to those who may not have it.
+        """
         if self._excess() > 0:
             return None
-        trios = zip(self._refiners, self._drafts, self._starts, strict=True)
-        return [finished(refiner, draft, start, width) for refiner, draft, start in trios]
+        return self._finished(width)
 
     def rules(self) -> list[AssignmentRule]:
-        trios = zip(self._refiners, self._drafts, self._starts, strict=True)
-        return [finished(refiner, draft, start, self.space.layout.scored.stop).rule for refiner, draft, start in trios]
+        """Each market's rule with its finished tree, whether or not the trees keep the limits."""
+        return [solution.rule for solution in self._finished(self.space.layout.scored.stop)]
+
+    def _finished(self, width: int) -> list[Solution]:
+        return [
+            finished(refiner, draft, start, width)
+            for refiner, draft, start in zip(self._refiners, self._drafts, self._starts, strict=True)
+        ]
 
     def _search(self) -> None:
         """By the augmented Lagrangian: trees are grown at prices, which then move by how far the limits are passed."""
-        best: tuple[float, list[Draft], list[Array], Array] | None = None
+        best: tuple[list[Draft], list[Array], Array] | None = None
+        best_value = -np.inf
         for turn in range(_PRICE_ROUNDS if self.limits.keys else 1):
-            if turn in (0, 1, 3):
+            if turn in _GROWING_ROUNDS:
                 self._drafts = [self._grown(market, turn) for market in range(len(self.markets))]
-            self._refine(None)
-            loose, over = [draft.copy() for draft in self._drafts], self._uses() - self._amounts
-            prices = np.maximum(self._prices + self._stiffness * over, 0)
-            is_settled = bool((np.abs(prices - self._prices) <= 0.03 * self._prices).all())
+            self._refine(penalty=None)
+            unenforced = [draft.copy() for draft in self._drafts]
+            overuse = self._uses() - self._amounts
+            next_prices = np.maximum(self._prices + self._stiffness * overuse, 0)
+            is_settled = bool((np.abs(next_prices - self._prices) <= _SETTLED * self._prices).all())
+
             if self.limits.keys or self._excess():
                 self._enforce()
-            value = sum(figures[PROFIT] for figures in self._figures) - _FORBIDDEN * self._money_scale * self._excess()
-            best = (value, self._drafts, self._figures, self._prices) if best is None or value > best[0] else best
+            profit = sum(figures[PROFIT] for figures in self._figures)
+            value = profit - _FORBIDDEN * self._money_scale * self._excess()
+            if best is None or value > best_value:
+                best_value = value
+                best = (self._drafts, self._figures, self._prices)
             if is_settled:
                 break
-            self._drafts, self._prices = loose, prices
-            self._pressure = np.where(over > 0, 2.5 * self._pressure, self._pressure)
+
+            self._drafts = unenforced
+            self._prices = next_prices
+            self._pressure = np.where(overuse > 0, _PRESSURE_GROWTH * self._pressure, self._pressure)
         assert best
-        _, self._drafts, self._figures, self._prices = best
+        self._drafts, self._figures, self._prices = best
 
     @property
     def _stiffness(self) -> Array:
-        """How fast a price rises as its cap is passed."""
-        sizes = np.where(self._amounts > 0, self._amounts, 0.1 * self._units * self._customers)
-        return self._pressure * (0.3 * self._money_scale / self._units + self._prices) / np.maximum(sizes, self._units)
+        """(caps,): how fast a price rises as its cap is passed."""
+        cap_sizes = np.where(self._amounts > 0, self._amounts, _ZERO_CAP_SIZE * self._units * self._customers)
+        price_scales = _BASE_PRICE * self._money_scale / self._units + self._prices
+        return self._pressure * price_scales / np.maximum(cap_sizes, self._units)
 
     def _grown(self, market: int, turn: int) -> Draft:
         """The best of the trees for a few menus, each with its menu then chosen anew for its leaves."""
-        refiner, rows, prices = self._refiners[market], self._rows[market], self._by_figure(market)
+        refiner = self._refiners[market]
+        prices = self._figure_prices(market)
         head = self._samples[market].head(int(_GROWING_ROWS * self._effort**0.5))
-        matrix, binned = leaf_matrix(self.space, head) * head.weights, np.ascontiguousarray(rows.binned[:, : len(head)])
-        net = self.space.at(self.limits.priced(market, self._prices))
+        matrix = leaf_matrix(self.space, head) * head.weights
+        binned = np.ascontiguousarray(self._rows[market].binned[:, : len(head)])
+        priced_space = self.space.at(self.limits.priced(market, self._prices))
 
         def merit(figures: Array) -> Array:
             return figures @ prices
 
         def tree_for(menu: Array) -> tuple[float, Draft]:
             terms = refiner.terms(options_of(menu))
-            scores = prices[: terms.shape[1]] @ terms @ matrix
+            scores = prices[: terms.shape[1]] @ terms @ matrix  # (L + 1, N)
             draft = grow(refiner.bins, binned, scores, self._depth, menu, _PAIR_CELLS * self._effort)
-            self._choose_menu(net, refiner, draft, prices)
-            return float(merit(refiner.refine(draft, merit, prices, rounds=3))), draft
+            self._choose_menu(priced_space, refiner, draft, prices)
+            figures = refiner.refine(draft, merit, prices, rounds=_QUICK_ROUNDS)
+            return float(merit(figures)), draft
 
-        menus = [self._drafts[market].menu] if turn else self._first_menus(market, net, head)
-        value, draft = max(map(tree_for, menus), key=lambda found: found[0])
-        return draft if turn else max([(value, draft), tree_for(draft.menu)], key=lambda found: found[0])[1]
+        if turn > 0:
+            _, draft = tree_for(self._drafts[market].menu)
+            return draft
+        trees = map(tree_for, self._first_menus(market, priced_space, head))
+        value, draft = max(trees, key=lambda tree: tree[0])
+        regrown_value, regrown = tree_for(draft.menu)
+        return regrown if regrown_value > value else draft
 
-    def _first_menus(self, market: int, net: OfferSpace, head: Sample) -> Iterator[Array]:
+    def _first_menus(self, market: int, priced_space: OfferSpace, head: Sample) -> Iterator[Array]:
+        """The unrestricted rule's menu, a long one and, where the problem is small, every menu of listed levels."""
         listed = every_offer(self.space)
         yield padded(self._starts[market].menu, self._size)
         if listed is None or len(listed) > 2 * _LONG_MENU:
-            yield Candidates(net, head.head(3_000), _LONG_MENU).filled(self.space.vacant(_LONG_MENU))
+            yield Candidates(priced_space, head.head(_LONG_MENU_ROWS), _LONG_MENU).filled(self.space.vacant(_LONG_MENU))
             return
         yield listed
         is_small = len(head) * len(self._rows[market].binned) <= _SMALL_CELLS * self._effort
-        if (
-            is_small
-            and self._size < 2**self._depth
-            and math.comb(len(listed), self._size) <= _MOST_MENUS * self._effort
-        ):
+        leaves_must_share = self._size < 2**self._depth
+        if is_small and leaves_must_share and math.comb(len(listed), self._size) <= _MOST_MENUS * self._effort:
             yield from map(np.array, itertools.combinations(listed, self._size))
 
-    def _choose_menu(self, net: OfferSpace, refiner: Refiner, draft: Draft, prices: Array) -> None:
-        """The leaves are the customers of the plain search."""
-        sums, layout = refiner.source.leaf_sums(draft), self.space.layout
-        matrix = sums[sums[:, layout.count] > 0, layout.scored].T.copy()
-        for rows in layout.restricted:
-            matrix[list(rows)] = (matrix[list(rows)] > 0) * matrix[layout.count]
+    def _choose_menu(self, priced_space: OfferSpace, refiner: Refiner, draft: Draft, prices: Array) -> None:
+        """Give the draft a new menu by the plain search, whose customers are the leaves, and each leaf its option."""
+        layout = self.space.layout
+        sums = refiner.source.leaf_sums(draft)
+        matrix = sums[sums[:, layout.count] > 0, layout.scored].T.copy()  # (W, occupied leaves)
+        for rows in layout.restricted:  # a restriction on any of a leaf's customers applies to them all
+            matrix[list(rows)] = np.where(matrix[list(rows)] > 0, matrix[layout.count], 0.0)
         ones = np.ones(matrix.shape[1])
-        leaves, size = Sample(matrix, ones, ones, np.inf, ones, ones), min(self._size, len(ones))
-        menu = search(net, leaves, size, Effort(swaps=3, rivals=1, proof=1e6))[0]
+        leaves = Sample(matrix, importance=ones, rank=ones, cutoff=np.inf, keys=ones, fingerprints=ones)
+        menu = search(priced_space, leaves, min(self._size, len(leaves)), _LEAF_EFFORT)[0]
         draft.menu = padded(self.space.readable(menu), self._size)
-        scores = prices @ refiner.menu_terms(draft.menu) @ sums.T
-        draft.options = np.where(np.append(False, is_vacant(draft.menu))[:, None], -np.inf, scores).argmax(axis=0)
 
-    def _by_figure(self, market: int) -> Array:
-        takers = np.zeros(self._size * bool(self.limits.floors))
-        return np.r_[1, -1e3 * self._money_scale, -self._prices[self.limits.places(market, 0)], takers]
+        scores = prices @ refiner.menu_terms(draft.menu) @ sums.T  # (L + 1, leaves)
+        is_vacant_option = np.append(False, is_vacant(draft.menu))
+        draft.options = np.where(is_vacant_option[:, None], -np.inf, scores).argmax(axis=0)
+
+    def _figure_prices(self, market: int) -> Array:
+        """(figures,): what a unit of profit, of misplaced customers, of each cap's use and of takers is worth."""
+        cap_prices = self._prices[self.limits.places(market, 0)]
+        takers = np.zeros(self._size if self.limits.floors else 0)
+        return np.r_[1, -_MISPLACED_PRICE * self._money_scale, -cap_prices, takers]
 
     def _uses(self) -> Array:
+        """(caps,): what all the trees use of each."""
         uses = np.zeros(len(self._amounts))
         for market, figures in enumerate(self._figures):
             places = self.limits.places(market, 0)
@@ -208,77 +296,107 @@ class Grower:
         return uses
 
     def _excess(self) -> float:
-        """In customers."""
-        over = np.maximum(self._uses() - self._amounts - 2 * self._room, 0) / self._units
-        return float(over.sum() + sum(self._wrong(market, figures) for market, figures in enumerate(self._figures)))
+        """By how many customers the trees break the caps, the floors and the restrictions."""
+        over_caps = np.maximum(self._uses() - self._amounts - 2 * self._room, 0) / self._units
+        violations = sum(self._violations(market, figures) for market, figures in enumerate(self._figures))
+        return float(over_caps.sum() + violations)
 
     @property
     def _room(self) -> Array:
-        return 1e-13 * (self._amounts + self._units * self._customers * (self._amounts == 0))
+        """(caps,): how far rounding may carry a use past its amount."""
+        return _SUM_ROUNDING * np.where(self._amounts == 0, self._units * self._customers, self._amounts)
 
-    def _wrong(self, market: int, figures: Array) -> Array:
-        """The customers who are misplaced, or by whom an offer misses both its floor and nobody."""
-        noise = 1e-11 * self._sizes[market]
-        wrong = 10 * np.maximum(figures[..., MISPLACED] - noise, 0)
+    def _violations(self, market: int, figures: Array) -> Array:
+        """The customers who are misplaced, or by whom an offer misses both its floor and nobody.
+
+        Shapes: (..., figures) -> (...).
+        """
+        noise = _COUNT_ROUNDING * self._market_sizes[market]
+        violations = _MISPLACED_WEIGHT * np.maximum(figures[..., MISPLACED] - noise, 0)
         if self.limits.floors:
             takers = figures[..., -self._size :]
-            wrong = wrong + np.maximum(np.minimum(takers, self.limits.floors[market] - takers) - noise, 0).sum(axis=-1)
-        return wrong
+            missed_by = np.minimum(takers, self.limits.floors[market] - takers)
+            violations = violations + np.maximum(missed_by - noise, 0).sum(axis=-1)
+        return violations
 
     def _enforce(self) -> None:
-        """Gradually, or the first change that keeps every limit would win, whatever it gave up."""
+        """Refine under rising penalties until the limits hold.
+
+        It is done gradually, or the first change that keeps every limit would win, whatever it gave up.
+        """
         for penalty in _PENALTIES:
             self._refine(penalty)
             if not self._excess():
                 break
 
     def _refine(self, penalty: float | None) -> None:
+        """Refine each market's tree in turn, within what the others leave of the caps."""
         self._figures = [refiner.figures(draft) for refiner, draft in zip(self._refiners, self._drafts, strict=True)]
         uses = self._uses()
-        for _ in range(2 if len(self.markets) > 1 else 1):
+        sweeps = 2 if len(self.markets) > 1 else 1
+        for _ in range(sweeps):
             for market, (refiner, draft) in enumerate(zip(self._refiners, self._drafts, strict=True)):
                 places = self.limits.places(market, 0)
                 uses[places] -= self._figures[market][USES][: len(places)]
-                merit = self._merit(market, (self._amounts + self._room - uses)[places], penalty)
-                self._figures[market] = refiner.refine(draft, merit, self._by_figure(market))
+                available = (self._amounts + self._room - uses)[places]
+                merit = self._merit(market, available, penalty)
+                self._figures[market] = refiner.refine(draft, merit, self._figure_prices(market))
                 uses[places] += self._figures[market][USES][: len(places)]
 
-    def _merit(self, market: int, left: Array, penalty: float | None) -> Merit:
-        """`left` is what the other markets leave of the caps. Without a `penalty`, passing one costs its price."""
+    def _merit(self, market: int, available: Array, penalty: float | None) -> Merit:
+        """A market's profit less what it pays for the limits. `available` is what the other markets leave of the caps.
+
+        Without a `penalty`, passing one costs its price, which rises with the overuse: the augmented Lagrangian.
+        """
         places = self.limits.places(market, 0)
-        prices, stiffness, units = self._prices[places], self._stiffness[places], self._units[places]
+        prices = self._prices[places]
+        stiffness = self._stiffness[places]
+        units = self._units[places]
 
         def merit(figures: Array) -> Array:
-            over, wrong = figures[..., USES][..., : len(places)] - left, self._wrong(market, figures)
+            overuse = figures[..., USES][..., : len(places)] - available
+            violations = self._violations(market, figures)
             if penalty is not None:
-                fines = np.maximum(over, 0) @ (prices + penalty * self._money_scale / units)
-                return figures[..., PROFIT] - fines - (1 + penalty) * self._money_scale * wrong
-            charges = np.maximum(prices + stiffness * over, 0) ** 2 / (2 * stiffness)
-            return figures[..., PROFIT] - charges.sum(axis=-1) - self._money_scale * wrong
+                fines = np.maximum(overuse, 0) @ (prices + penalty * self._money_scale / units)
+                return figures[..., PROFIT] - fines - (1 + penalty) * self._money_scale * violations
+            charges = np.maximum(prices + stiffness * overuse, 0) ** 2 / (2 * stiffness)
+            return figures[..., PROFIT] - charges.sum(axis=-1) - self._money_scale * violations
 
         return merit
 
 
 def grow_trees(solver: Solver, starts: Sequence[AssignmentRule], sizes: Sequence[int], shape: Shape) -> list[Grower]:
-    """By group, on the samples. `starts` and `sizes` are by market."""
-    space, effort = solver.customers.space, min(1.0, (5 / len(starts)) ** 0.75)
-    return [
-        Grower(
-            space,
-            group,
-            solver.samples_of(group),
-            [starts[m] for m in group.markets],
-            sizes[group.markets[0]],
-            shape,
-            effort,
-        )
-        for group in solver.progress.track(solver.groups, "Growing rules")
-    ]
+    """Grow every market's tree on its sample.
+
+    Args:
+        solver: It holds the samples and the groups of markets.
+        starts: By market, the unrestricted rule.
+        sizes: By market, the most offers on a menu.
+        shape: The trees that may be grown.
+
+    Returns:
+        A grower for each of the solver's groups.
+    """
+    space = solver.customers.space
+    effort = min(1.0, (_FULL_EFFORT_MARKETS / len(starts)) ** _EFFORT_EXPONENT)
+    growers = []
+    for group in solver.progress.track(solver.groups, "Growing rules"):
+        group_starts = [starts[market] for market in group.markets]
+        size = sizes[group.markets[0]]
+        growers.append(Grower(space, group, solver.samples_of(group), group_starts, size, shape, effort))
+    return growers
 
 
 def finish_on_all(customers: Customers, growers: Sequence[Grower], depth: int) -> None:
+    """Set the trees' thresholds and offers again on all customers, by one pass for each level.
+
+    Args:
+        customers: All customers.
+        growers: They share the passes, and are changed in place.
+        depth: The trees'.
+    """
     for level in range(depth):
         jobs = [grower.submit(customers, level) for grower in growers]
         customers.run()
-        for grower, own in zip(growers, jobs, strict=True):
-            grower.absorb(own, level)
+        for grower, grower_jobs in zip(growers, jobs, strict=True):
+            grower.absorb(grower_jobs, level)

@@ -1,7 +1,8 @@
 """Improving a tree by small changes: to one split, to leaves' offers, or to offers' levels.
 
 A tree's *figures* add up over its leaves, so every change of a kind is judged at once. They are its profit, the
-customers whom it misplaces, and its uses of the limits.
+customers whom it misplaces, and its uses of the limits. Its *merit* is the one number, made from those, that a change
+must raise. In the shapes, W + D is the length of a leaf's sums, as in `leaf_matrix`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -16,10 +17,20 @@ from coarse_spark.core.offers import CLOSED, significant
 from coarse_spark.core.rule import options_of
 from coarse_spark.solve.trees.draft import BINS, GAP, Bins, Draft
 
-PROFIT, MISPLACED, USES = 0, 1, slice(2, None)  # among the figures; the takers of each slot come last
+# Indices among the figures.
+PROFIT = 0
+MISPLACED = 1
+USES = slice(2, None)  # one for each cap; under floors, the takers of each slot come last
+
 _PER_DIGIT = 3e-5  # of the profit: what a split must add for each digit of its threshold, and once more
+_NO_THRESHOLD = 2  # how many of those a split must add if it asks about categories or gaps
 _PAIRED = 100  # of the most promising changes, which are also tried two at a time
 _MOST_ROUNDS = 12
+_LEAST_PROGRESS = 2e-5  # of the profit: a round that adds no more merit is the last
+_NEGLIGIBLE = 1e-9  # of the profit, or of a split's fee: a gain so small is no reason to change
+_GRID_LEVELS = 120  # of each type, to which any offer may move
+_NEARBY_FACTORS = np.linspace(0.95, 1.05, 81)  # of its level, to which it may move too
+_NEARBY_DIGITS = 3  # significant digits of those levels
 
 Merit = Callable[[Array], Array]  # (..., figures) -> (...)
 
@@ -29,204 +40,301 @@ class Source(Protocol):
 
     @property
     def levels(self) -> Sequence[int]:
-        """Of the tree, at which it can tell what another split would do."""
+        """The levels of the tree at which it can tell what another split would do."""
 
     def leaf_sums(self, draft: Draft) -> Array:
-        """(leaves, W + D)."""
+        """(leaves, W + D): the sums of each leaf's customers."""
 
     def going_left(self, draft: Draft, level: int, terms: Array) -> dict[int, Array]:
-        """By column, (the level's nodes, BINS, figures): what each bin adds by going left and not right.
+        """Find what each bin adds to the figures by going left and not right, at each node of a level.
 
-        `terms` is (leaves, figures, W + D). A node whose split cannot be on that column has NaN.
+        Args:
+            draft: The tree.
+            level: One of `levels`.
+            terms: (leaves, figures, W + D) what multiplies each leaf's sums to give its figures.
+
+        Returns:
+            By column, (the level's nodes, BINS, figures). A node whose split cannot be on that column has NaN.
         """
 
 
 @dataclass(frozen=True)
 class Rows:
-    binned: Array  # (features, N)
-    matrix: Array  # weighted
+    """A `Source` that holds a sample's rows, and so can try any column at any node.
+
+    Attributes:
+        binned: (features, N) the customers' bins.
+        matrix: (W + D, N) their `leaf_matrix`, weighted.
+        levels: All the tree's.
+    """
+
+    binned: Array
+    matrix: Array
     levels: Sequence[int]
 
     def leaf_sums(self, draft: Draft) -> Array:
+        """(leaves, W + D): the sums of each leaf's customers."""
         leaves = draft.leaves(self.binned)
         return np.transpose([np.bincount(leaves, row, len(draft.options)) for row in self.matrix])
 
     def going_left(self, draft: Draft, level: int, terms: Array) -> dict[int, Array]:
+        """As `Source.going_left`, for every column."""
         at, left, right = draft.either_way(self.binned, level)
-        rows = np.flatnonzero(draft.options[left] != draft.options[right])
-        matrix, changes = self.matrix.take(rows, axis=1), np.zeros((terms.shape[1], len(rows)))
-        for option, leaf in zip(*np.unique(draft.options, return_index=True), strict=True):
-            sign = 1.0 * (draft.options[left[rows]] == option) - (draft.options[right[rows]] == option)
+        rows = np.flatnonzero(draft.options[left] != draft.options[right])  # those for whom the side matters
+        matrix = self.matrix.take(rows, axis=1)
+        changes = np.zeros((terms.shape[1], len(rows)))  # (figures, rows)
+        options, first_leaves = np.unique(draft.options, return_index=True)
+        for option, leaf in zip(options, first_leaves, strict=True):
+            gets_it_left = draft.options[left[rows]] == option
+            gets_it_right = draft.options[right[rows]] == option
+            sign = gets_it_left.astype(float) - gets_it_right
             changes += terms[leaf] @ matrix * sign
-        starts, found = (at[rows] + 1 - 2**level) * BINS, {}
+
+        nodes = 2**level
+        first_node = nodes - 1
+        node_starts = (at[rows] - first_node) * BINS
+        by_feature = {}
         for feature, codes in enumerate(self.binned):
-            cells = starts + codes[rows]
-            sums = np.transpose([np.bincount(cells, row, 2**level * BINS) for row in changes])
-            found[feature] = sums.reshape(2**level, BINS, -1)
-        return found
+            cells = node_starts + codes[rows]
+            sums = np.transpose([np.bincount(cells, row, nodes * BINS) for row in changes])
+            by_feature[feature] = sums.reshape(nodes, BINS, -1)
+        return by_feature
 
 
 @dataclass(frozen=True)
 class Histograms:
-    """All customers, as `level_histograms` gives them for one level."""
+    """A `Source` that holds all customers, as `level_histograms` gives them for one level.
+
+    Attributes:
+        sums: (leaves, BINS, W + D).
+        levels: That one level.
+    """
 
     sums: Array
     levels: Sequence[int]
 
     def leaf_sums(self, draft: Draft) -> Array:
+        """(leaves, W + D): the sums of each leaf's customers."""
         ancestors, is_left = self._ancestors(draft)
-        return np.einsum("lb,lbw->lw", draft.goes_left[ancestors] == is_left[:, None], self.sums)
+        reaches_leaf = draft.goes_left[ancestors] == is_left[:, None]  # (leaves, BINS)
+        return np.einsum("lb,lbw->lw", reaches_leaf, self.sums)
 
     def going_left(self, draft: Draft, level: int, terms: Array) -> dict[int, Array]:
-        signs = 2.0 * self._ancestors(draft)[1] - 1
-        by_leaf = signs[:, None, None] * self.sums @ terms.transpose(0, 2, 1)
-        changes, features = (
-            by_leaf.reshape(2**level, -1, *by_leaf.shape[1:]).sum(axis=1),
-            draft.features[2**level - 1 :],
-        )
-        return {
-            int(f): np.where((features[: 2**level] == f)[:, None, None], changes, np.nan) for f in features[: 2**level]
-        }
+        """As `Source.going_left`, for only the column that each node splits on now."""
+        _, is_left = self._ancestors(draft)
+        signs = np.where(is_left, 1.0, -1.0)
+        by_leaf = signs[:, None, None] * self.sums @ terms.transpose(0, 2, 1)  # (leaves, BINS, figures)
+        nodes = 2**level
+        first_node = nodes - 1
+        changes = by_leaf.reshape(nodes, -1, *by_leaf.shape[1:]).sum(axis=1)
+        features = draft.features[first_node : first_node + nodes]
+        return {int(feature): np.where((features == feature)[:, None, None], changes, np.nan) for feature in features}
 
     def _ancestors(self, draft: Draft) -> tuple[Array, Array]:
-        """Each leaf's node at the level, and whether the leaf lies to its left."""
-        leaves, below = np.arange(len(draft.options)), draft.depth - self.levels[0]
-        return 2 ** self.levels[0] - 1 + (leaves >> below), leaves >> (below - 1) & 1 == 0
+        """Each (leaves,): a leaf's node at the level, and whether the leaf lies to its left."""
+        level = self.levels[0]
+        leaves = np.arange(len(draft.options))
+        leaves_per_node = 2 ** (draft.depth - level)
+        ancestors = 2**level - 1 + leaves // leaves_per_node
+        return ancestors, leaves % leaves_per_node < leaves_per_node // 2
 
 
 class Refiner:
-    """One market's tree. `prices` are by figure, and rank the changes that are too many to try."""
+    """Improves one market's tree.
+
+    Args:
+        space: The offer types and their curves.
+        limits: Those of the market's group.
+        market: Its index in the group.
+        bins: Each column's.
+        flags: The names of the columns of eligibility.
+        source: The market's customers.
+    """
 
     def __init__(
         self, space: OfferSpace, limits: Limits, market: int, bins: Sequence[Bins], flags: set[str], source: Source
     ) -> None:
-        self.flags = flags  # the columns of eligibility
-        self.space, self.limits, self.market, self.bins, self.source = space, limits, market, bins, source
-        self._digits = [own.digits() for own in bins]
-        self._grid = space.readable(offer_grid(space, 120))
+        self.space = space
+        self.limits = limits
+        self.market = market
+        self.bins = bins
+        self.flags = flags
+        self.source = source
+        self._digits = [column_bins.digits() for column_bins in bins]
+        self._grid = space.readable(offer_grid(space, _GRID_LEVELS))
 
     def terms(self, offers: Array) -> Array:
-        """(J, figures less the takers, W + D): what multiplies a leaf's sums."""
-        space, width = self.space, self.space.layout.scored.stop
+        """(J, figures less the takers, W + D): what multiplies a leaf's sums, under each of the (J, D) offers."""
+        space = self.space
+        width = space.layout.scored.stop
+        count_row = space.layout.count
         resources = [self.limits.caps[place].resource for place in self.limits.places(self.market, 0)]
-        terms = np.zeros((len(offers), 2 + len(resources), width + len(space.types)))
-        terms[:, PROFIT, :width], terms[:, MISPLACED, :width] = (
-            space.terms(offers),
-            space.closing_terms(offers) / CLOSED,
-        )
-        terms[:, MISPLACED, space.layout.count] *= not space.allow_no_offer
-        for place, resource in enumerate(resources, USES.start):
-            terms[:, place, :width] = space.use_terms(resource, offers)
-            terms[:, place, width:] = terms[:, place, space.layout.count, None] * included(offers)
-            terms[:, place, space.layout.count] = 0
+        terms = np.zeros((len(offers), USES.start + len(resources), width + len(space.types)))
+        terms[:, PROFIT, :width] = space.terms(offers)
+        terms[:, MISPLACED, :width] = space.closing_terms(offers) / CLOSED
+        if space.allow_no_offer:  # then nobody is misplaced by getting none
+            terms[:, MISPLACED, count_row] *= 0
+        for figure, resource in enumerate(resources, USES.start):
+            terms[:, figure, :width] = space.use_terms(resource, offers)
+            # What is used for each customer is used only for those who are eligible.
+            terms[:, figure, width:] = terms[:, figure, count_row, None] * included(offers)
+            terms[:, figure, count_row] = 0
         return terms
 
     def menu_terms(self, menu: Array) -> Array:
-        """(L + 1, figures, W + D)."""
+        """(L + 1, figures, W + D): what multiplies a leaf's sums, under each option of the (L, D) menu."""
         terms = self.terms(options_of(menu))
-        takers = np.zeros((len(terms), len(menu) * bool(self.limits.floors), terms.shape[2]))
+        takers = np.zeros((len(terms), self._taker_figures(menu), terms.shape[2]))
         for slot in range(takers.shape[1]):
             takers[slot + 1, slot, -len(self.space.types) :] = included(menu[slot])
         return np.concatenate([terms, takers], axis=1)
 
     def figures(self, draft: Draft) -> Array:
+        """(figures,): the tree's, summed over its leaves."""
         return np.einsum("lfw,lw->f", self.menu_terms(draft.menu)[draft.options], self.source.leaf_sums(draft))
 
     def refine(self, draft: Draft, merit: Merit, prices: Array, rounds: int = _MOST_ROUNDS) -> Array:
-        """Change the draft for as long as its merit rises, and give its figures."""
+        """Change the leaves' options, the offers' levels and the splits in turn, for as long as the merit rises.
+
+        Args:
+            draft: The tree, which is changed in place.
+            merit: What is to rise.
+            prices: (figures,) what a unit of each is worth. They rank the changes that are too many to try.
+            rounds: The most times to go through the three kinds of change.
+
+        Returns:
+            (figures,) the tree's, at the end.
+        """
         figures = self.figures(draft)
         for _ in range(rounds):
-            before, sums = float(merit(figures)), self.source.leaf_sums(draft)
-            figures = self._change_levels(
-                draft, sums, self._change_leaves(draft, sums, figures, merit, prices), merit, prices
-            )
+            before = float(merit(figures))
+            sums = self.source.leaf_sums(draft)
+            figures = self._change_leaves(draft, sums, figures, merit, prices)
+            figures = self._change_levels(draft, sums, figures, merit, prices)
             terms = self.menu_terms(draft.menu)[draft.options]
             for level in self.source.levels:
                 by_feature = self.source.going_left(draft, level, terms)
-                for place in range(2**level):
-                    own = {f: changes[place] for f, changes in by_feature.items() if not np.isnan(changes[place, 0, 0])}
-                    figures = self._change_split(draft, 2**level - 1 + place, own, figures, merit, prices)
-            if merit(figures) <= before + 2e-5 * abs(figures[PROFIT]):
+                first_node = 2**level - 1
+                for index in range(2**level):
+                    at_node = {
+                        feature: changes[index]
+                        for feature, changes in by_feature.items()
+                        if not np.isnan(changes[index, 0, 0])
+                    }
+                    figures = self._change_split(draft, first_node + index, at_node, figures, merit, prices)
+            if merit(figures) <= before + _LEAST_PROGRESS * abs(figures[PROFIT]):
                 break
         return self.figures(draft)
+
+    def _taker_figures(self, menu: Array) -> int:
+        """How many figures count takers: under floors, one for each slot."""
+        return len(menu) if self.limits.floors else 0
 
     def _change_split(
         self, draft: Draft, node: int, by_feature: dict[int, Array], figures: Array, merit: Merit, prices: Array
     ) -> Array:
-        now, fee = draft.features[node], _PER_DIGIT * abs(figures[PROFIT])
-        all_right = figures - draft.goes_left[node] @ by_feature[now]
-        best = float(merit(figures)) - fee * self._difficulty(now, draft.goes_left[node]) + 1e-9 * fee
+        """Give a node the split with the most merit less a fee for its difficulty, and return the new figures.
+
+        `by_feature` holds, for each column, the (BINS, figures) that each bin adds by going left.
+        """
+        current = draft.features[node]
+        fee = _PER_DIGIT * abs(figures[PROFIT])
+        if_all_go_right = figures - draft.goes_left[node] @ by_feature[current]
+        best = float(merit(figures)) - fee * self._difficulty(current, draft.goes_left[node]) + _NEGLIGIBLE * fee
         for feature, changes in by_feature.items():
-            for line, difficulties in self._lines(feature, changes @ prices):
-                trials = all_right + np.vstack([0 * figures, changes[line].cumsum(axis=0)])
-                if (values := merit(trials) - fee * difficulties).max() > best:
-                    best, cut = float(values.max()), values.argmax()
-                    draft.features[node], draft.goes_left[node], figures = (
-                        feature,
-                        np.isin(np.arange(BINS), line[:cut]),
-                        trials[cut],
-                    )
+            for order, difficulties in self._bin_orders(feature, changes @ prices):
+                # (BINS + 1, figures), with the first 0, 1, ... bins of the order going left.
+                trials = if_all_go_right + np.vstack([0 * figures, changes[order].cumsum(axis=0)])
+                values = merit(trials) - fee * difficulties
+                if values.max() > best:
+                    best = float(values.max())
+                    cut = values.argmax()
+                    draft.features[node] = feature
+                    draft.goes_left[node] = np.isin(np.arange(BINS), order[:cut])
+                    figures = trials[cut]
         return figures
 
-    def _lines(self, feature: int, gains: Array) -> Iterator[tuple[Array, Array]]:
-        """Orders of the bins, each with the difficulty of sending the first 0, 1, ... of them left."""
+    def _bin_orders(self, feature: int, gains: Array) -> Iterator[tuple[Array, Array]]:
+        """(BINS,) orders of the bins, each with the (BINS + 1,) difficulty of sending the first 0, 1, ... of them left.
+
+        `gains` is what each bin is worth by going left.
+        """
         if self.bins[feature].values is not None:
-            yield np.argsort(-gains, kind="stable"), np.r_[0, np.full(BINS - 1, 2), 0]
+            yield np.argsort(-gains, kind="stable"), np.r_[0, np.full(BINS - 1, _NO_THRESHOLD), 0]
             return
-        cuts = np.r_[1 + self._digits[feature], np.full(GAP - len(self._digits[feature]), 2)]
-        yield np.arange(BINS), np.r_[0, cuts, 0]
-        if gains[GAP]:
-            yield np.roll(np.arange(BINS), 1), np.r_[0, 2, cuts[:-1], 0]
+        digits = self._digits[feature]
+        difficulties = np.r_[1 + digits, np.full(GAP - len(digits), _NO_THRESHOLD)]
+        yield np.arange(BINS), np.r_[0, difficulties, 0]
+        if gains[GAP]:  # missing values may come first as well as last
+            yield np.roll(np.arange(BINS), 1), np.r_[0, _NO_THRESHOLD, difficulties[:-1], 0]
 
     def _difficulty(self, feature: int, goes_left: Array) -> float:
+        """How hard a split is to read: 0 for none, and 1 more than its digits for a threshold."""
         if goes_left.all() or not goes_left.any():
             return 0
-        digits, count = self._digits[feature], np.count_nonzero(goes_left[:GAP])
-        return 1 + digits[count - 1] if self.bins[feature].values is None and 0 < count <= len(digits) else 2
+        digits = self._digits[feature]
+        left_count = np.count_nonzero(goes_left[:GAP])
+        if self.bins[feature].values is None and 0 < left_count <= len(digits):
+            return 1 + digits[left_count - 1]
+        return _NO_THRESHOLD
 
     def _change_leaves(self, draft: Draft, sums: Array, figures: Array, merit: Merit, prices: Array) -> Array:
-        by_option = np.einsum("jfw,lw->ljf", self.menu_terms(draft.menu), sums)
+        """Give leaves other options, by their (leaves, W + D) sums, and return the new figures."""
+        by_option = np.einsum("jfw,lw->ljf", self.menu_terms(draft.menu), sums)  # (leaves, L + 1, figures)
         is_open = np.append(True, ~is_vacant(draft.menu))
         leaves, options = np.nonzero(np.tile(is_open, (len(sums), 1)))
         for _ in range(2 * len(sums)):
             changes = by_option[leaves, options] - by_option[leaves, draft.options[leaves]]
-            if not len(made := _best_changes(changes, leaves, figures, merit, prices)):
+            made = _best_changes(changes, leaves, figures, merit, prices)
+            if not len(made):
                 break
-            draft.options[leaves[made]], figures = options[made], figures + changes[made].sum(axis=0)
+            draft.options[leaves[made]] = options[made]
+            figures = figures + changes[made].sum(axis=0)
         return figures
 
     def _change_levels(self, draft: Draft, sums: Array, figures: Array, merit: Merit, prices: Array) -> Array:
-        by_slot = (draft.options == np.arange(1, len(draft.menu) + 1)[:, None]) @ sums
+        """Put other offers in the slots that leaves use, by their (leaves, W + D) sums, and return the new figures."""
+        by_slot = (draft.options == np.arange(1, len(draft.menu) + 1)[:, None]) @ sums  # (L, W + D)
         used = np.flatnonzero(by_slot[:, self.space.layout.count] > 0)
         for _ in range(2 * len(used)):
-            parts = []
-            for slot in used:
-                offer = draft.menu[slot]
-                near = self.space.readable(
-                    self.space.nearest(significant(offer * np.linspace(0.95, 1.05, 81)[:, None], 3))
-                )
-                offers = np.concatenate([offer[None], near, self._grid])
-                own = np.pad(
-                    self.terms(offers) @ by_slot[slot], ((0, 0), (0, len(draft.menu) * bool(self.limits.floors)))
-                )
-                if self.limits.floors:
-                    own[:, slot - len(draft.menu)] = included(offers) @ by_slot[slot, -len(self.space.types) :]
-                parts.append((own - own[0], offers, np.full(len(offers), slot)))
-            changes, offers, slots = map(np.concatenate, zip(*parts, strict=True))
-            if not len(made := _best_changes(changes, slots, figures, merit, prices)):
+            replacements = [self._replacements(draft.menu, slot, by_slot[slot]) for slot in used.tolist()]
+            changes, offers, slots = map(np.concatenate, zip(*replacements, strict=True))
+            made = _best_changes(changes, slots, figures, merit, prices)
+            if not len(made):
                 break
-            draft.menu[slots[made]], figures = offers[made], figures + changes[made].sum(axis=0)
+            draft.menu[slots[made]] = offers[made]
+            figures = figures + changes[made].sum(axis=0)
         return figures
 
+    def _replacements(self, menu: Array, slot: int, sums: Array) -> tuple[Array, Array, Array]:
+        """The offers that may fill a slot whose customers have these (W + D,) sums, starting with its present one.
 
-def _best_changes(changes: Array, owners: Array, figures: Array, merit: Merit, prices: Array) -> Array:
-    """The places of the one change, or two with different owners, that add the most merit; empty if none adds any."""
-    values, least = merit(figures + changes), merit(figures) + 1e-9 * abs(figures[PROFIT]) + 1e-300
-    best = np.array([values.argmax()] if values.max() > least else [], dtype=int)
+        Returns the (J, figures) changes that they make, the (J, D) offers, and the slot J times.
+        """
+        offer = menu[slot]
+        nearby = significant(offer * _NEARBY_FACTORS[:, None], _NEARBY_DIGITS)
+        nearby = self.space.readable(self.space.nearest(nearby))
+        offers = np.concatenate([offer[None], nearby, self._grid])
+        figures = np.pad(self.terms(offers) @ sums, ((0, 0), (0, self._taker_figures(menu))))
+        if self.limits.floors:
+            figures[:, slot - len(menu)] = included(offers) @ sums[-len(self.space.types) :]
+        return figures - figures[0], offers, np.full(len(offers), slot)
+
+
+def _best_changes(changes: Array, targets: Array, figures: Array, merit: Merit, prices: Array) -> Array:
+    """The indices of the one change, or two with different targets, that add the most merit; empty if none adds any.
+
+    `changes` is (C, figures), and `targets` holds the (C,) leaves or slots that they are made to.
+    """
+    values = merit(figures + changes)
+    to_beat = merit(figures) + _NEGLIGIBLE * abs(figures[PROFIT]) + 1e-300
+    best = np.array([values.argmax()] if values.max() > to_beat else [], dtype=int)
     if len(figures) > USES.start:  # a limit may allow together what it allows of neither alone
-        moving = np.flatnonzero(changes.any(axis=1))
-        top = moving[np.argsort(-changes[moving] @ prices, kind="stable")[:_PAIRED]]
-        pairs = np.where(owners[top, None] != owners[top], merit(figures + changes[top, None] + changes[top]), -np.inf)
-        if pairs.max(initial=-np.inf) > max(least, values.max() + least - merit(figures)):
-            best = top[list(divmod(int(pairs.argmax()), len(top)))]
+        effective = np.flatnonzero(changes.any(axis=1))
+        top = effective[np.argsort(-changes[effective] @ prices, kind="stable")[:_PAIRED]]
+        pair_values = merit(figures + changes[top, None] + changes[top])
+        pair_values = np.where(targets[top, None] != targets[top], pair_values, -np.inf)
+        if pair_values.max(initial=-np.inf) > max(to_beat, values.max() + to_beat - merit(figures)):
+            first, second = divmod(int(pair_values.argmax()), len(top))
+            best = top[[first, second]]
     return best
