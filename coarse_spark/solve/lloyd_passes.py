@@ -13,133 +13,227 @@ from coarse_spark.core.sums import segment_sums
 from coarse_spark.spark.customers import Customers, Job
 
 # Guards. The sample does most of the iterating, so two passes usually suffice; Algorithm 1 converges far more slowly.
-_MOST_PASSES, _MOST_PAPER_PASSES = 5, 30
+_MOST_PASSES = 5
+_MOST_PAPER_PASSES = 30
 _SAMPLE_ITERATIONS = 60  # between two passes
+_SAMPLE_TIGHTENING = 200  # iterations on the sample run to a tolerance this many times tighter than the passes'
+# The first pass's update is always worth taking: it is what brings in the customers outside the sample.
+_FIRST_PASS_TOLERANCE = 1e-14
 
 
 @dataclass
 class Solution:
-    """One market's rule, with its segments' (L + 1, W) sums over all customers."""
+    """One market's rule, and what it earns from all customers.
+
+    Attributes:
+        rule: The menu of L offers, and its prices.
+        sums: (L + 1, W): its segments' sums over all customers. Segment 0 gets no offer.
+        profit: What the rule earns.
+        history: The best profit after each pass.
+        rivals: Other local optima: each one's menu, and how much less it earns.
+        readable: A menu with rounded levels and its sums, if a pass had room for it.
+    """
 
     rule: AssignmentRule
     sums: Array
     profit: float
     history: list[float] = field(default_factory=list)
-    rivals: list[tuple[Array, float]] = field(default_factory=list)  # other local optima, and what they earn less
-    readable: tuple[Array, Array] | None = None  # a menu with rounded levels and its sums, if a pass had room for it
+    rivals: list[tuple[Array, float]] = field(default_factory=list)
+    readable: tuple[Array, Array] | None = None
 
     def cost(self, space: OfferSpace) -> float:
+        """What the rule spends."""
         return float(space.cost(self.rule.menu, self.sums[OFFERED]).sum())
 
     def without_empty_segments(self, space: OfferSpace) -> "Solution":
+        """The same solution without the offers that nobody takes."""
         slots = np.flatnonzero(self.sums[OFFERED, space.layout.count] > 0)
-        return replace(self, rule=self.rule.keeping(slots), sums=self.sums[np.append(NO_OFFER, slots + 1)])
+        segments = np.append(NO_OFFER, slots + 1)
+        return replace(self, rule=self.rule.keeping(slots), sums=self.sums[segments])
 
 
 def menu_sums(scoring: Array, batch: Batch) -> Array:
-    """The assignment step, on the executors: (M, L + 1, W)."""
+    """The assignment step, on the executors: "Form segments" in the paper's Algorithm 1.
+
+    Args:
+        scoring: (M, L + 1, scored rows): `OfferSpace.scoring` of M menus.
+        batch: The customers to assign.
+
+    Returns:
+        (M, L + 1, W): the sums of each menu's segments.
+    """
     return segment_sums(scoring, batch.matrix)
 
 
 def paper_sums(space: OfferSpace, scoring: Array, batch: Batch) -> Array:
+    """`menu_sums` with the customers' ideal levels too, whose means are the barycenters of Algorithm 1.
+
+    Args:
+        space: The offers that may be made, of D types.
+        scoring: (M, L + 1, scored rows): `OfferSpace.scoring` of M menus.
+        batch: The customers to assign.
+
+    Returns:
+        (M, L + 1, W + D): the sums of each menu's segments.
+    """
     matrix = batch.shared("ideal levels", space, lambda: lloyd.with_ideal_levels(space, batch.matrix))
     return segment_sums(scoring, matrix)
 
 
 class LloydRun:
-    """One market's search for one menu. `menus` go into the next pass; none are left when it has converged."""
+    """One market's search for one menu, from several starts at once. `converge` carries it out.
+
+    Args:
+        market: The market's index.
+        space: The offers that may be made, at the prices that apply.
+        sample: The market's sample, on which the search goes on between passes.
+        menus: (M, L, D): the starts.
+        is_delivered: Whether this is the menu that will be tidied.
+
+    Attributes:
+        menus: The menus that go into the next pass. None are left when the run has converged.
+        best: The best solution that a pass has measured.
+    """
 
     best: Solution
 
     def __init__(
         self, market: int, space: OfferSpace, sample: Sample, menus: Array, is_delivered: bool = False
     ) -> None:
-        self.market, self.space, self.sample, self._is_delivered = market, space, sample, is_delivered
-        self.menus = self._ready(menus)
-        self._before: lloyd.Evaluated | None = None  # the last pass
+        self.market = market
+        self.space = space
+        self.sample = sample
+        self._is_delivered = is_delivered
+        self.menus = self._rounded_and_ordered(menus)
+        self._last_pass: lloyd.Evaluated | None = None
         self.history: list[float] = []
         self.rivals: list[tuple[Array, float]] = []
         self.readable: tuple[Array, Job] | None = None
 
     @property
     def solution(self) -> Solution:
-        readable = self.readable and (self.readable[0], self.readable[1].value)
+        """The best solution, with the run's history, rivals and readable menu."""
+        readable = None
+        if self.readable:
+            menu, job = self.readable
+            readable = (menu, job.value)
         return replace(self.best, history=self.history, rivals=self.rivals, readable=readable)
 
     def sampled_rule(self) -> AssignmentRule:
         """The best of the starts on the sample."""
-        return AssignmentRule(self.menus[self.sample.values(self.space, self.menus).argmax()])
+        profits = self.sample.values(self.space, self.menus)
+        return AssignmentRule(self.menus[profits.argmax()])
 
     def submit(self, customers: Customers) -> Job:
+        """Have the next pass find the (M, L + 1, W) sums of the current menus."""
         scoring = self.space.scoring(self.menus)
         return customers.add(self.market, partial(menu_sums, scoring), *scoring.shape[:2], customers.width)
 
     def submit_readable(self, customers: Customers) -> None:
-        """A later pass is often the last. Summing its menu as it would be delivered then spares another."""
+        """Have a pass after the first also sum the menu as it would be delivered.
+
+        Such a pass is often the last, and tidying then needs no other.
+        """
         if self._is_delivered and self.history and not self.sample.is_whole:
             rule = AssignmentRule(self.space.readable(self.menus[0]))
             job = customers.add(self.market, partial(rule.sums, self.space), len(rule.menu) + 1, customers.width)
-            self.readable = rule.menu, job
+            self.readable = (rule.menu, job)
 
     @classmethod
     def absorb_all(cls, runs: Sequence["LloydRun"], sums: Sequence[Array], tolerance: float) -> None:
-        """Take in a pass's sums and propose the next menus. The runs share their space and size."""
+        """Take in a pass's sums and propose the next menus.
+
+        Args:
+            runs: Runs that share their space and size.
+            sums: For each run, the (M, L + 1, W) sums of its menus.
+            tolerance: The share of a run's profit that another pass must promise to add.
+        """
         space = runs[0].space
-        menus, start_sums, values = zip(*map(cls._starts, runs, sums), strict=True)
-        iterations = (
-            lloyd.SETTLING_ITERATIONS if runs[0].history and not space.has_listed_levels else _SAMPLE_ITERATIONS
-        )
+        starts = [run._starts(run_sums) for run, run_sums in zip(runs, sums, strict=True)]
+        start_menus, start_sums, start_profits = zip(*starts, strict=True)
+        is_settling = runs[0].history and not space.has_listed_levels
+        iterations = lloyd.SETTLING_ITERATIONS if is_settling else _SAMPLE_ITERATIONS
         samples = [run.sample for run in runs]
-        climbed = lloyd.lloyd_on_samples(space, samples, menus, tolerance / 200, iterations, start_sums)
-        for index, (run, (proposals, profits)) in enumerate(zip(runs, climbed, strict=True)):
-            gains = profits - space.value(menus[index], start_sums[index])
-            run._advance(sums[index], proposals, values[index] + gains, tolerance)
+        sample_tolerance = tolerance / _SAMPLE_TIGHTENING
+        improved = lloyd.lloyd_on_samples(space, samples, start_menus, sample_tolerance, iterations, start_sums)
+        for index, (run, (proposals, profits)) in enumerate(zip(runs, improved, strict=True)):
+            gains = profits - space.value(start_menus[index], start_sums[index])
+            run._advance(sums[index], proposals, start_profits[index] + gains, tolerance)
 
     def _starts(self, sums: Array) -> tuple[Array, Array, Array]:
-        """Where to go on from: menus, their sums and their profits."""
-        if self._before is None:
+        """Where to go on from: (M, L, D) menus, their (M, L + 1, W) sums and their (M,) profits."""
+        if self._last_pass is None:
             return self.menus, sums, self.space.value(self.menus, sums)
-        return lloyd.line_search(self.space, self._before, (self.menus, sums))
+        return lloyd.line_search(self.space, self._last_pass, (self.menus, sums))
 
-    def _advance(self, sums: Array, proposals: Array, promised: Array, tolerance: float) -> None:
-        values = self.space.value(self.menus, sums)
-        if not self.history:
-            self.rivals = [(proposals[i], promised.max() - promised[i]) for i in np.argsort(-promised)[1:]]
-            if promised.max() <= values.max():  # too small a gain for Lloyd's tolerance
+    def _advance(self, sums: Array, proposals: Array, predicted: Array, tolerance: float) -> None:
+        """Record the pass's best menu, and keep the proposals that are worth another pass.
+
+        Args:
+            sums: (M, L + 1, W): the pass's sums of the current menus.
+            proposals: (M, L, D): the menu that the sample leads to from each.
+            predicted: (M,): what the proposals should earn from all customers.
+            tolerance: The share of the profit that another pass must promise to add.
+        """
+        profits = self.space.value(self.menus, sums)
+        is_first_pass = not self.history
+        if is_first_pass:
+            runners_up = np.argsort(-predicted)[1:]
+            self.rivals = [(proposals[index], predicted.max() - predicted[index]) for index in runners_up]
+            if predicted.max() <= profits.max():  # too small a gain for Lloyd's tolerance
                 proposals, gains = lloyd.barycenter_update(self.space, self.menus, sums)
-                promised = values + gains
-        if not self.history or values.max() > self.best.profit:
-            self.best = Solution(AssignmentRule(self.menus[values.argmax()]), sums[values.argmax()], values.max())
-        # The first pass's update is always worth taking: it is what brings in the customers outside the sample.
-        tolerance = tolerance if self.history or self.sample.is_whole else 1e-14
+                predicted = profits + gains
+            if not self.sample.is_whole:
+                tolerance = _FIRST_PASS_TOLERANCE
+        if is_first_pass or profits.max() > self.best.profit:
+            winner = profits.argmax()
+            self.best = Solution(AssignmentRule(self.menus[winner]), sums[winner], profits.max())
         self.history.append(self.best.profit)
-        goes_on = (
-            promised.max() - self.best.profit > tolerance * abs(self.best.profit) and len(self.history) < _MOST_PASSES
-        )
-        # A rival stays only while the error in its promise could make it the best.
-        hopeful = goes_on & (promised + np.abs(promised - values) >= promised.max())
-        self._before, self.menus = (self.menus[hopeful], sums[hopeful]), self._ready(proposals[hopeful])
 
-    def _ready(self, menus: Array) -> Array:
-        """In their final order, which decides ties."""
+        predicted_gain = predicted.max() - self.best.profit
+        goes_on = predicted_gain > tolerance * abs(self.best.profit) and len(self.history) < _MOST_PASSES
+        # A rival stays only while the error in its prediction could make it the best.
+        could_be_best = predicted + np.abs(predicted - profits) >= predicted.max()
+        kept = goes_on & could_be_best
+        self._last_pass = (self.menus[kept], sums[kept])
+        self.menus = self._rounded_and_ordered(proposals[kept])
+
+    def _rounded_and_ordered(self, menus: Array) -> Array:
+        """(M, L, D) menus, rounded and with their offers in the final order, which decides ties."""
         return np.array([menu[menu_order(menu)] for menu in self.space.rounded(menus)]).reshape(menus.shape)
 
 
 class PaperRun(LloydRun):
-    """Algorithm 1 from several starts, each until its levels stop moving on all customers."""
+    """The paper's Algorithm 1 from several starts, each until its levels stop moving on all customers.
+
+    Args:
+        market: The market's index.
+        space: The offers that may be made.
+        sample: The market's sample, on which the algorithm runs before and between passes.
+        menus: (M, L, D): the starts.
+    """
 
     def __init__(self, market: int, space: OfferSpace, sample: Sample, menus: Array) -> None:
-        super().__init__(market, space, replace(sample, matrix=lloyd.with_ideal_levels(space, sample.matrix)), menus)
-        self.menus = self._ready(lloyd.paper_lloyd(space, self.menus, self._sample_sums))
+        with_levels = replace(sample, matrix=lloyd.with_ideal_levels(space, sample.matrix))
+        super().__init__(market, space, with_levels, menus)
+        self.menus = self._rounded_and_ordered(lloyd.paper_lloyd(space, self.menus, self._sample_sums))
         self._finished: list[Solution] = []
 
     def submit(self, customers: Customers) -> Job:
+        """Have the next pass find the (M, L + 1, W + D) `paper_sums` of the current menus."""
         scoring = self.space.scoring(self.menus)
         summand = partial(paper_sums, self.space, scoring)
         return customers.add(self.market, summand, *scoring.shape[:2], len(self.sample.matrix))
 
     @classmethod
     def absorb_all(cls, runs: Sequence[LloydRun], sums: Sequence[Array], tolerance: float) -> None:
+        """Take in a pass's sums and propose the next menus.
+
+        Args:
+            runs: Runs of this class.
+            sums: For each run, the (M, L + 1, W + D) sums of its menus.
+            tolerance: Not used, as Algorithm 1 stops by the distance between menus.
+        """
         for run, run_sums in zip(runs, sums, strict=True):
             assert isinstance(run, cls)
             run._step(run_sums)
@@ -148,25 +242,37 @@ class PaperRun(LloydRun):
         return self.sample.sums(self.space.scoring(menus))
 
     def _step(self, sums: Array) -> None:
-        space, menus = self.space, self.menus
-        values = space.value(menus, sums)
+        """Finish the menus that Algorithm 1's update no longer moves, and go on with the others on the sample."""
+        space = self.space
+        menus = self.menus
+        profits = space.value(menus, sums)
         moving = lloyd.distance(lloyd.paper_update(space, menus, sums), menus) >= lloyd.PAPER_TOLERANCE
-        moving &= len(self.history) + 1 < _MOST_PAPER_PASSES
-        self.history.append(max([values.max(), *(solution.profit for solution in self._finished)]))
+        if len(self.history) + 1 >= _MOST_PAPER_PASSES:
+            moving = np.zeros_like(moving)
+        finished_profits = [solution.profit for solution in self._finished]
+        self.history.append(max([profits.max(), *finished_profits]))
         for index in np.flatnonzero(~moving):
-            self._finished.append(
-                Solution(AssignmentRule(menus[index]), sums[index, :, : space.layout.ideal_levels.start], values[index])
-            )
+            without_levels = sums[index, :, : space.layout.ideal_levels.start]
+            self._finished.append(Solution(AssignmentRule(menus[index]), without_levels, profits[index]))
             self.best = max(self._finished, key=lambda solution: solution.profit)
         self.menus = menus[moving]
         if moving.any():
             sums_of = lloyd.corrected(space, self._sample_sums, self.menus, sums[moving])
-            self.menus = self._ready(lloyd.paper_lloyd(space, self.menus, sums_of, _SAMPLE_ITERATIONS))
+            self.menus = self._rounded_and_ordered(lloyd.paper_lloyd(space, self.menus, sums_of, _SAMPLE_ITERATIONS))
 
 
 def converge(customers: Customers, runs: Sequence[LloydRun], tolerance: float) -> None:
-    """Advance all the runs in the same passes, until another would add less than `tolerance` of their profit."""
-    while active := [run for run in runs if len(run.menus)]:
+    """Advance all the runs in the same passes, until each has converged.
+
+    Args:
+        customers: All the customers.
+        runs: The runs. Each is left with its `solution`.
+        tolerance: A run stops when another pass would add less than this share of its profit.
+    """
+    while True:
+        active = [run for run in runs if len(run.menus)]
+        if not active:
+            return
         alike: dict[object, list[tuple[LloydRun, Job]]] = {}
         for run in active:
             kind = (type(run), run.space, run.menus.shape[1], tuple(run.space.prices.items()))
@@ -174,4 +280,6 @@ def converge(customers: Customers, runs: Sequence[LloydRun], tolerance: float) -
             run.submit_readable(customers)
         customers.run()
         for pairs in alike.values():
-            pairs[0][0].absorb_all([run for run, _ in pairs], [job.value for _, job in pairs], tolerance)
+            alike_runs = [run for run, _ in pairs]
+            sums = [job.value for _, job in pairs]
+            alike_runs[0].absorb_all(alike_runs, sums, tolerance)

@@ -18,62 +18,106 @@ _FEWEST_SAMPLED = 20  # customers of a segment, for the sample to show what its 
 
 
 def tidy(solver: Solver, solutions: Sequence[Solution]) -> tuple[list[Solution], dict[int, int]]:
-    """Each market's tidied solution, and how many offers were dropped where any were. Budgets still hold."""
-    customers, space, tidied = solver.customers, solver.customers.space, list(solutions)
-    menus = [_worthwhile(space, found, sample) for found, sample in zip(solutions, solver.samples, strict=True)]
+    """Round each menu's levels and drop its idle offers, where that loses little profit. Budgets still hold.
+
+    Args:
+        solver: The solver that gave the solutions.
+        solutions: Each market's solution.
+
+    Returns:
+        Each market's tidied solution; and, by market, how many offers were dropped where any were.
+    """
+    customers = solver.customers
+    space = customers.space
+    menus = [
+        _worthwhile_offers(space, solution, sample) for solution, sample in zip(solutions, solver.samples, strict=True)
+    ]
+
     searches: list[PriceSearch] = []
+    # Each changed group, with a function that gives its new solutions once the passes have run.
     waiting: list[tuple[MarketGroup, Callable[[], list[Solution] | None]]] = []
-    for group in (group for group in solver.groups if not group.limits):  # the search under limits has tidied its own
-        samples, before = [solver.samples[m] for m in group.markets], [solutions[m] for m in group.markets]
+    for group in solver.groups:
+        if group.limits:  # the search under limits has already tidied its menus
+            continue
+        untidied = [solutions[market] for market in group.markets]
         rules = [AssignmentRule(space.readable(menus[market])) for market in group.markets]
-        if all(np.array_equal(a.menu, b.rule.menu, equal_nan=True) for a, b in zip(rules, before, strict=True)):
+        is_unchanged = all(
+            np.array_equal(rule.menu, solution.rule.menu, equal_nan=True)
+            for rule, solution in zip(rules, untidied, strict=True)
+        )
+        if is_unchanged:
             continue
         if group.budget is None:
-            waiting.append((group, _summed(solver, group.markets[0], rules[0], before[0])))
+            waiting.append((group, _summed(solver, group.markets[0], rules[0], untidied[0])))
             continue
+        samples = solver.samples_of(group)
         curves = [SpendCurve.of(space, rule.menu, sample) for rule, sample in zip(rules, samples, strict=True)]
         prices = {BUDGET: SpendCurve.joined(curves).clearing_price(group.budget)}
-        searches.append(PriceSearch(space, group, [replace(rule, prices=prices) for rule in rules], samples))
-        waiting.append((group, partial(getattr, searches[-1], "solutions")))
+        search = PriceSearch(space, group, [replace(rule, prices=prices) for rule in rules], samples)
+        searches.append(search)
+        waiting.append((group, partial(_solutions_of, search)))
     find_prices(customers, searches)
     customers.run()
 
+    tidied = list(solutions)
     dropped = {}
-    for group, result in waiting:
-        found, profit = result(), sum(solutions[market].profit for market in group.markets)
-        if found and sum(solution.profit for solution in found) >= profit - _LARGEST_LOSS * abs(profit):
-            for market, solution in zip(group.markets, found, strict=True):
+    for group, get_solutions in waiting:
+        new_solutions = get_solutions()
+        if not new_solutions:
+            continue
+        old_profit = sum(solutions[market].profit for market in group.markets)
+        new_profit = sum(solution.profit for solution in new_solutions)
+        if new_profit >= old_profit - _LARGEST_LOSS * abs(old_profit):
+            for market, solution in zip(group.markets, new_solutions, strict=True):
                 tidied[market] = replace(solution, history=solutions[market].history).without_empty_segments(space)
                 dropped[market] = len(solutions[market].rule.menu) - len(tidied[market].rule.menu)
     return tidied, {market: count for market, count in dropped.items() if count}
 
 
+def _solutions_of(search: PriceSearch) -> list[Solution] | None:
+    return search.solutions
+
+
 def _summed(solver: Solver, market: int, rule: AssignmentRule, untidied: Solution) -> Callable[[], list[Solution]]:
-    """The rule's solution, once the next pass has run. None is needed if an earlier pass has summed it."""
+    """A function that gives the rule's solution once the next pass has run.
+
+    No pass is needed if an earlier one has summed the same menu.
+    """
     customers = solver.customers
     space = customers.space
 
     def solutions(sums: Array) -> list[Solution]:
         return [Solution(rule, sums, float(space.value(rule.menu, sums)))]
 
-    if untidied.readable and np.array_equal(untidied.readable[0], rule.menu, equal_nan=True):
-        return partial(solutions, untidied.readable[1])
+    if untidied.readable:
+        summed_menu, summed = untidied.readable
+        if np.array_equal(summed_menu, rule.menu, equal_nan=True):
+            return partial(solutions, summed)
     job = customers.add(market, partial(rule.sums, space), len(rule.menu) + 1, customers.width)
     return lambda: solutions(job.value)
 
 
-def _worthwhile(space: OfferSpace, solution: Solution, sample: Sample) -> Array:
-    """The menu without the offers that add least, one at a time, while that is under `LEAST_GAIN`."""
-    menu, priced = solution.rule.menu, space.at(solution.rule.prices)
-    scores = priced.scoring(menu) @ sample.matrix[space.layout.scored]
+def _worthwhile_offers(space: OfferSpace, solution: Solution, sample: Sample) -> Array:
+    """The (L, D) menu without the offers that add least, one at a time, while that is under `LEAST_GAIN`.
+
+    What an offer adds is what its customers would lose by taking their second-best option.
+    """
+    menu = solution.rule.menu
+    priced_space = space.at(solution.rule.prices)
+    scores = priced_space.scoring(menu) @ sample.matrix[space.layout.scored]  # (L + 1, N)
     # An offer adds no more than its segment earns, unless an offer must be made.
-    ceilings = priced.profit(menu, solution.sums[OFFERED]) if space.allow_no_offer else np.full(len(menu), np.inf)
+    ceilings = priced_space.profit(menu, solution.sums[OFFERED]) if space.allow_no_offer else np.full(len(menu), np.inf)
     while len(menu) > 1:
-        choice, (runner_up, best) = scores.argmax(axis=0), np.sort(scores, axis=0)[-2:]
-        gains = np.bincount(choice, sample.weights * (best - runner_up), len(scores))[OFFERED]
-        is_known = sample.is_whole | (np.bincount(choice, minlength=len(scores))[OFFERED] >= _FEWEST_SAMPLED)
-        gains = np.where(is_known, gains, ceilings)
-        if gains[slot := int(gains.argmin())] >= LEAST_GAIN * abs(solution.profit):
+        choice = scores.argmax(axis=0)
+        runner_up, best = np.sort(scores, axis=0)[-2:]
+        sampled_gains = np.bincount(choice, sample.weights * (best - runner_up), len(scores))[OFFERED]
+        sampled_customers = np.bincount(choice, minlength=len(scores))[OFFERED]
+        is_known = sample.is_whole | (sampled_customers >= _FEWEST_SAMPLED)
+        gains = np.where(is_known, sampled_gains, ceilings)
+        slot = int(gains.argmin())
+        if gains[slot] >= LEAST_GAIN * abs(solution.profit):
             break
-        menu, ceilings, scores = np.delete(menu, slot, 0), np.delete(ceilings, slot), np.delete(scores, slot + 1, 0)
+        menu = np.delete(menu, slot, axis=0)
+        ceilings = np.delete(ceilings, slot)
+        scores = np.delete(scores, slot + 1, axis=0)
     return menu
