@@ -23,11 +23,31 @@ _DRAWS_PER_LEVEL = 3  # with fewer, the draws do not show how the update respond
 _MOST_STARTS = 3  # each costs as much as the menu itself
 _STEERING_ROWS = 20_000  # enough to show how sums respond to a menu
 _SMALL_MARKET = 10_000  # customers; above it, shallow optima no longer matter
+_RIVAL_DEVIATIONS = 2.5  # a rival is a start too if its shortfall is under this many standard deviations of resampling
+_PAPER_ITERATIONS = 100  # of Algorithm 1, between two passes
+
+# Lloyd's first run on the sample. Resampling n customers moves the optimum by a gain of the order of 1 / n, so the
+# tolerance is divided by n.
+_FIRST_TOLERANCE_TIMES_CUSTOMERS = 1e-4
+_FIRST_ITERATIONS = 30
+
+# The restarts that carry a draw past shallow optima. Each goes by the draw so many places earlier: itself, then its
+# neighbour, then itself again.
+_RESTART_OFFSETS = (0, 1, 0)
+_RESTART_REACH = 2  # times as far from the start as that draw has come
+_RESTART_TOLERANCE = 1e-9
+_RESTART_ITERATIONS = 25
 
 
 @dataclass
 class Refits:
-    """One problem's (draws, L, D) menus in one market, and their sums. `profits` are at the original's spend."""
+    """One problem's menu in one market, refitted in each draw.
+
+    Attributes:
+        menus: (draws, L, D): each draw's menu.
+        sums: (draws, L + 1, W): its segments' sums. Algorithm 1's have D more columns, for the ideal levels.
+        profits: (draws,): its profit, at the original's spend.
+    """
 
     menus: Array
     sums: Array
@@ -35,130 +55,216 @@ class Refits:
 
 
 def split_draws(count: int, space: OfferSpace, errors: tuple[int, ...]) -> list[Draws]:
+    """Split the bootstrap's draws into blocks that one job can carry.
+
+    Args:
+        count: The number of draws.
+        space: The offers that may be made.
+        errors: The customer matrix's rows of standard errors, if the effects are redrawn too. Each draw is then a
+            block by itself.
+
+    Returns:
+        The blocks, in order.
+    """
     step = 1 if errors else _DRAWS_PER_JOB
     return [Draws(range(start, min(start + step, count)), space, errors) for start in range(0, count, step)]
 
 
 class _Refit:
-    """Lloyd's iteration for some draws, from one start."""
+    """Lloyd's iteration for some draws, from one start.
+
+    Attributes:
+        menus: (draws, L, D): the menus for the next pass.
+        sums: (draws, L + 1, W): the last pass's sums.
+        best: Each draw's best menu so far, and its sums.
+        done: Whether it needs no more passes.
+    """
 
     sums: Array
 
     def __init__(
-        self, problem: Problem, market: int, solution: Solution, start: Array, draws: Draws, paper: bool
+        self, problem: Problem, market: int, solution: Solution, start: Array, draws: Draws, follows_paper: bool
     ) -> None:
-        self.problem, self.market, self.draws, self.paper = problem, market, draws, paper
+        self.problem = problem
+        self.market = market
+        self.draws = draws
+        self.follows_paper = follows_paper
         self.space = problem.space.at(solution.rule.prices)
         self.menus = np.repeat(start[None], len(draws.numbers), axis=0)
-        self.done = self._is_last_step = False
-        self._start = self.menus
+        self.done = False
         self.best: lloyd.Evaluated | None = None
+        self._is_last_step = False
+        self._start = self.menus
         self._last_pass: lloyd.Evaluated | None = None
 
     @property
     def values(self) -> Array:
+        """(draws,): each menu's profit, net of the prices."""
         return self.space.value(self.menus, self.sums)
 
     def submit(self, customers: Customers) -> Job:
-        space = self.space
-        scoring = space.scoring(self.menus)
-        summand = partial(draw_menu_sums, self.draws, scoring, space if self.paper else None)
-        width = customers.width + self.paper * len(space.types)
+        """Have the next pass sum the segments of each draw's menu."""
+        scoring = self.space.scoring(self.menus)
+        paper_space = None
+        width = customers.width
+        if self.follows_paper:  # Algorithm 1 also sums each type's ideal levels
+            paper_space = self.space
+            width += len(self.space.types)
+        summand = partial(draw_menu_sums, self.draws, scoring, paper_space)
         return customers.add(self.market, summand, *scoring.shape[:2], width, needs=["unit"])
 
     def absorb(self, sums: Array) -> None:
-        """Take in a pass's sums. Each draw remembers its best menu, as a step may go too far."""
-        self.sums, (menus, best_sums) = sums, self.best or (self.menus, sums)
-        is_better = (self.paper | (self.values >= self.space.value(menus, best_sums)))[:, None, None]
-        self.best = np.where(is_better, self.menus, menus), np.where(is_better, sums, best_sums)
+        """Take in a pass's sums. Each draw remembers its best menu, as a step may go too far.
+
+        Algorithm 1 always keeps its latest.
+        """
+        self.sums = sums
+        best_menus, best_sums = self.best or (self.menus, sums)
+        is_better = self.values >= self.space.value(best_menus, best_sums)
+        is_kept = (self.follows_paper | is_better)[:, None, None]
+        self.best = (np.where(is_kept, self.menus, best_menus), np.where(is_kept, sums, best_sums))
 
     def advance(self, sample: Sample, matrix: Array, weights: Array) -> None:
-        """Converge between passes, on the sample as these draws see it."""
+        """Converge between passes, on the sample as these draws see it.
+
+        Args:
+            sample: The market's sample.
+            matrix: (W, N): its customer matrix, from `_steering`.
+            weights: (N, draws), or (N,) if all draws share them.
+        """
         space = self.space
-        matrix = lloyd.with_ideal_levels(space, matrix) if self.paper else matrix
+        if self.follows_paper:
+            matrix = lloyd.with_ideal_levels(space, matrix)
 
         def sample_sums(menus: Array, places: Array) -> Array:
-            used = weights if weights.ndim == 1 or len(places) == weights.shape[1] else weights.take(places, axis=1)
+            """The sums of `menus`, which belong to the draws at these places."""
+            takes_all_weights = weights.ndim == 1 or len(places) == weights.shape[1]
+            used = weights if takes_all_weights else weights.take(places, axis=1)
             return nearby_sums(space.scoring(menus), matrix, used)
 
         if self._is_last_step:
             self.done = True
-        elif self.paper:
-            before, sums_of = self.menus, lloyd.corrected(space, sample_sums, self.menus, self.sums)
-            self.menus = lloyd.paper_lloyd(space, before, sums_of, iterations=100)
-            self._is_last_step = self._is_settled(before)
+        elif self.follows_paper:
+            self._paper_step(sample_sums)
         elif self._last_pass is None:
-            sums_of = lloyd.corrected(space, sample_sums, self.menus, self.sums)
-            # Resampling n customers moves the optimum by a gain of the order of 1 / n.
-            menus, values = lloyd.lloyd(space, self.menus, sums_of, 1e-4 / sample.weights.sum(), 30)
-            if sample.is_whole and len(sample) <= _SMALL_MARKET:
-                menus = self._past_shallow_optima(menus, values, sums_of)
-            self._last_pass, self.menus = (self.menus, self.sums), space.rounded(menus)
+            self._first_step(sample, sample_sums)
         elif sample.is_whole:
             self.done = True
         else:
-            before, passes = self.menus, (self._last_pass, (self.menus, self.sums))
-            if (secant := _secant_step(space, *passes)) is not None:
-                menus = secant
-            else:
-                menus, sums, _ = lloyd.line_search(space, *passes)
-                sums_of = lloyd.corrected(space, sample_sums, menus, sums)
-                menus, _ = lloyd.lloyd(space, menus, sums_of, 0, lloyd.SETTLING_ITERATIONS)
-            if self._last_pass[0] is self._start:
-                # Lloyd stops at the near side of a plateau of shallow optima, which would understate the spread.
-                menus = space.nearest(menus + _OVERSHOOT * np.nan_to_num(menus - self._start))
-            self._last_pass, self.menus = (before, self.sums), space.rounded(menus)
-            self._is_last_step = self._is_settled(before)
+            self._later_step(self._last_pass, sample_sums)
+
+    def _paper_step(self, sample_sums: lloyd.SumsOf) -> None:
+        """Run Algorithm 1 on the sample, corrected by the last pass's sums."""
+        before = self.menus
+        sums_of = lloyd.corrected(self.space, sample_sums, before, self.sums)
+        self.menus = lloyd.paper_lloyd(self.space, before, sums_of, iterations=_PAPER_ITERATIONS)
+        self._is_last_step = self._is_settled(before)
+
+    def _first_step(self, sample: Sample, sample_sums: lloyd.SumsOf) -> None:
+        """Run Lloyd's iteration from the start, on the sample corrected by the first pass's sums."""
+        space = self.space
+        sums_of = lloyd.corrected(space, sample_sums, self.menus, self.sums)
+        tolerance = _FIRST_TOLERANCE_TIMES_CUSTOMERS / sample.weights.sum()
+        menus, values = lloyd.lloyd(space, self.menus, sums_of, tolerance, _FIRST_ITERATIONS)
+        if sample.is_whole and len(sample) <= _SMALL_MARKET:
+            menus = self._past_shallow_optima(menus, values, sums_of)
+        self._last_pass = (self.menus, self.sums)
+        self.menus = space.rounded(menus)
+
+    def _later_step(self, previous_pass: lloyd.Evaluated, sample_sums: lloyd.SumsOf) -> None:
+        """Step on from the last two passes: by a secant step where the draws allow one, else by a line search."""
+        space = self.space
+        before = self.menus
+        this_pass = (before, self.sums)
+        menus = _secant_step(space, previous_pass, this_pass)
+        if menus is None:
+            menus, sums, _ = lloyd.line_search(space, previous_pass, this_pass)
+            sums_of = lloyd.corrected(space, sample_sums, menus, sums)
+            menus, _ = lloyd.lloyd(space, menus, sums_of, tolerance=0, iterations=lloyd.SETTLING_ITERATIONS)
+        previous_menus, _ = previous_pass
+        if previous_menus is self._start:
+            # Lloyd stops at the near side of a plateau of shallow optima, which would understate the spread.
+            menus = space.nearest(menus + _OVERSHOOT * np.nan_to_num(menus - self._start))
+        self._last_pass = this_pass
+        self.menus = space.rounded(menus)
+        self._is_last_step = self._is_settled(before)
 
     def _is_settled(self, before: Array) -> bool:
-        step, distance = (np.nansum((self.menus - other) ** 2, axis=0) for other in (before, self._start))
-        return bool((step <= _SETTLED**2 * distance).all())
+        """Whether every level's step from `before` is small, over the draws, beside its distance from the start."""
+        squared_step = np.nansum((self.menus - before) ** 2, axis=0)
+        squared_distance = np.nansum((self.menus - self._start) ** 2, axis=0)
+        return bool((squared_step <= _SETTLED**2 * squared_distance).all())
 
     def _past_shallow_optima(self, menus: Array, values: Array, sums_of: lloyd.SumsOf) -> Array:
-        """Among few customers Lloyd stops at the first of many shallow optima, short of where a fresh search ends.
+        """The (draws, L, D) menus, each replaced where a restart beats its (draws,) value.
 
+        Among few customers Lloyd stops at the first of many shallow optima, short of where a fresh search ends.
         That would understate the spread, so each draw also starts from further along its run and another's path.
         """
         space = self.space
-        for other in (0, 1, 0):
-            shifts = np.nan_to_num(np.roll(menus, other, axis=0) - self.menus)
-            found, found_values = lloyd.lloyd(space, space.nearest(self.menus + 2 * shifts), sums_of, 1e-9, 25)
-            better = found_values > values
-            menus, values = np.where(better[:, None, None], found, menus), np.maximum(found_values, values)
+        for offset in _RESTART_OFFSETS:
+            shifts = np.nan_to_num(np.roll(menus, offset, axis=0) - self.menus)
+            restarts = space.nearest(self.menus + _RESTART_REACH * shifts)
+            new_menus, new_values = lloyd.lloyd(space, restarts, sums_of, _RESTART_TOLERANCE, _RESTART_ITERATIONS)
+            is_better = new_values > values
+            menus = np.where(is_better[:, None, None], new_menus, menus)
+            values = np.maximum(new_values, values)
         return menus
 
 
 def _secant_step(space: OfferSpace, before: lloyd.Evaluated, after: lloyd.Evaluated) -> Array | None:
-    """Where each draw's update would stand still, if the draws show that.
+    """(draws, L, D): where each draw's update would stand still; None if the draws do not show that.
 
     Profit is nearly flat along some directions, which a sample shows badly. But every draw has just moved a little
     among all customers, so together they show how the update responds to the menu.
+
+    Args:
+        space: The offers that may be made.
+        before: The earlier pass's (draws, L, D) menus, and their sums.
+        after: The later pass's.
     """
-    free = np.isfinite([before[0], after[0]]).all(axis=(0, 1)) & (after[0] != before[0]).any(axis=0)
-    was, now = (lloyd.barycenter_update(space, *at)[0] - at[0] for at in (before, after))
-    steps, was, now = (after[0] - before[0])[:, free], was[:, free], now[:, free]
-    is_smooth = not space.has_listed_levels and np.isfinite([was, now]).all()
-    if not (is_smooth and 0 < _DRAWS_PER_LEVEL * free.sum() <= len(steps)):
+    menus_before, sums_before = before
+    menus_after, sums_after = after
+    # (L, D): the levels that every draw has in both passes, and that some draw has moved. There are F of them.
+    free = np.isfinite([menus_before, menus_after]).all(axis=(0, 1)) & (menus_after != menus_before).any(axis=0)
+    updated_before, _ = lloyd.barycenter_update(space, menus_before, sums_before)
+    updated_after, _ = lloyd.barycenter_update(space, menus_after, sums_after)
+    # Each is (draws, F). A residual is how far the barycenter update would move a level.
+    residuals_before = (updated_before - menus_before)[:, free]
+    residuals_after = (updated_after - menus_after)[:, free]
+    steps = (menus_after - menus_before)[:, free]
+
+    is_smooth = not space.has_listed_levels and np.isfinite([residuals_before, residuals_after]).all()
+    has_enough_draws = 0 < _DRAWS_PER_LEVEL * free.sum() <= len(steps)
+    if not (is_smooth and has_enough_draws):
         return None
-    further = -now @ np.linalg.lstsq(now - was, steps, rcond=None)[0]
-    menus = after[0].copy()
-    menus[:, free] += further
+    inverse_jacobian = np.linalg.lstsq(residuals_after - residuals_before, steps, rcond=None)[0]  # (F, F)
+    menus = menus_after.copy()
+    menus[:, free] += -residuals_after @ inverse_jacobian
     return space.nearest(menus)
 
 
 def refit(solver: Solver, solutions: Solutions, blocks: Sequence[Draws]) -> dict[tuple[Problem, int], Refits]:
-    """Under limits each draw keeps the menu's prices, and its profit is adjusted at those."""
-    runs = [
-        _Refit(problem, market, solution, start, draws, solver.follows_paper(problem))
-        for draws in blocks
-        for market, sample in enumerate(solver.samples)
-        for problem, by_market in solutions.items()
-        if (solution := by_market.get(market))
-        for start in _starts(problem, solution, sample)
-    ]
+    """Refit every solution in every draw.
+
+    Under limits each draw keeps the menu's prices, and its profit is adjusted at those.
+
+    Args:
+        solver: The solver that gave the solutions.
+        solutions: The solutions, from which the draws start.
+        blocks: The draws, from `split_draws`.
+
+    Returns:
+        The refits, by problem and market.
+    """
+    runs = _begin_refits(solver, solutions, blocks)
+
     # Refits of one market and block are consecutive, and share its weights.
-    steering = lru_cache(maxsize=1)(lambda market, draws: _steering(solver.samples[market], draws))
-    for turn in solver.progress.track(range(_MOST_PASSES), "Bootstrap passes"):
+    @lru_cache(maxsize=1)
+    def steering(market: int, draws: Draws) -> tuple[Array, Array]:
+        return _steering(solver.samples[market], draws)
+
+    for pass_index in solver.progress.track(range(_MOST_PASSES), "Bootstrap passes"):
         active = [run for run in runs if not run.done]
         if not active:
             break
@@ -166,45 +272,75 @@ def refit(solver: Solver, solutions: Solutions, blocks: Sequence[Draws]) -> dict
         solver.customers.run()
         for run, job in solver.progress.track(list(zip(active, jobs, strict=True)), "Refitting draws"):
             run.absorb(job.value)
-            if turn < _MOST_PASSES - 1:
+            if pass_index < _MOST_PASSES - 1:
                 run.advance(solver.samples[run.market], *steering(run.market, run.draws))
 
-    by_draws: dict[tuple[Problem, int], dict[range, list[_Refit]]] = {}
+    # By problem and market, and then by block: a run for each start.
+    grouped: dict[tuple[Problem, int], dict[range, list[_Refit]]] = {}
     for run in runs:
         assert run.best
         run.menus, run.sums = run.best
-        by_draws.setdefault((run.problem, run.market), {}).setdefault(run.draws.numbers, []).append(run)
-    return {key: _best(key[0], solutions[key[0]][key[1]], list(starts.values())) for key, starts in by_draws.items()}
+        by_block = grouped.setdefault((run.problem, run.market), {})
+        by_block.setdefault(run.draws.numbers, []).append(run)
+    return {
+        (problem, market): _best_of_starts(problem, solutions[problem][market], list(by_block.values()))
+        for (problem, market), by_block in grouped.items()
+    }
+
+
+def _begin_refits(solver: Solver, solutions: Solutions, blocks: Sequence[Draws]) -> list[_Refit]:
+    """A run for each block, market, problem and start, nested in that order."""
+    runs = []
+    for draws in blocks:
+        for market, sample in enumerate(solver.samples):
+            for problem, by_market in solutions.items():
+                solution = by_market.get(market)
+                if solution is None:
+                    continue
+                for start in _starts(problem, solution, sample):
+                    runs.append(_Refit(problem, market, solution, start, draws, solver.follows_paper(problem)))
+    return runs
 
 
 def _starts(problem: Problem, solution: Solution, sample: Sample) -> list[Array]:
-    """The menu, and those of its rivals that a resample could well prefer."""
-    space, menu, starts = problem.space, padded(solution.rule.menu, problem.size), []
-    best = sample.best_profits(space, menu)
+    """The (L, D) menu, and those of its rivals that a resample could well prefer."""
+    menu = padded(solution.rule.menu, problem.size)
+    menu_profits = sample.best_profits(problem.space, menu)
+    starts = [menu]
     for rival, shortfall in solution.rivals:
-        spread = np.sqrt(sample.weights @ (sample.best_profits(space, rival) - best) ** 2)
-        if shortfall < 2.5 * spread:
+        differences = sample.best_profits(problem.space, rival) - menu_profits
+        standard_deviation = np.sqrt(sample.weights @ differences**2)
+        if shortfall < _RIVAL_DEVIATIONS * standard_deviation:
             starts.append(padded(rival, problem.size))
-    return [menu, *starts][:_MOST_STARTS]
+    return starts[:_MOST_STARTS]
 
 
 def _steering(sample: Sample, draws: Draws) -> tuple[Array, Array]:
-    """The sample's matrix and weights. Short of the whole market it only shows how sums respond to the menu."""
+    """The (W, N) matrix and the weights on which the draws iterate between passes.
+
+    A whole market gets each draw's weights, (N, draws). A sample short of that only shows how sums respond to the
+    menu, and keeps its (N,) sampling weights.
+    """
     if sample.is_whole:
         return draws.matrix(sample.matrix, sample.keys), hashing.poisson(sample.keys, draws.numbers)
     sample = sample.head(_STEERING_ROWS)
     return draws.matrix(sample.matrix, sample.keys), sample.weights
 
 
-def _best(problem: Problem, solution: Solution, blocks: list[list[_Refit]]) -> Refits:
-    """In each draw, the best of its starts."""
-    menus, sums, values = [], [], []
-    for starts in blocks:
-        start_values = np.array([start.values for start in starts])
-        for draw, winner in enumerate(start_values.argmax(axis=0)):
-            order = menu_order(starts[winner].menus[draw])
-            menus.append(starts[winner].menus[draw][order])
-            sums.append(starts[winner].sums[draw][np.append(NO_OFFER, order + 1)])
-        values.append(start_values.max(axis=0))
-    charged = solution.profit - problem.space.at(solution.rule.prices).value(solution.rule.menu, solution.sums)
-    return Refits(np.array(menus), np.array(sums), np.concatenate(values) + charged)
+def _best_of_starts(problem: Problem, solution: Solution, blocks: list[list[_Refit]]) -> Refits:
+    """In each draw, the best of its starts. `blocks` has, for each block of draws, a run for each start."""
+    menus = []
+    sums = []
+    net_profits = []
+    for runs in blocks:
+        values = np.array([run.values for run in runs])  # (starts, draws)
+        for draw, winner in enumerate(values.argmax(axis=0)):
+            run = runs[winner]
+            order = menu_order(run.menus[draw])
+            menus.append(run.menus[draw][order])
+            sums.append(run.sums[draw][np.append(NO_OFFER, order + 1)])
+        net_profits.append(values.max(axis=0))
+    # Adding back what the prices charged the original gives profit at the original's spend.
+    original_net_profit = problem.space.at(solution.rule.prices).value(solution.rule.menu, solution.sums)
+    charged = solution.profit - original_net_profit
+    return Refits(np.array(menus), np.array(sums), np.concatenate(net_profits) + charged)

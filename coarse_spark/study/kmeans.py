@@ -13,11 +13,21 @@ from coarse_spark.estimate.regression.terms import LINEAR_KINDS, Term, choose_te
 from coarse_spark.study.draws import Draws
 
 _LASSO_ROWS = 20_000  # enough to choose among covariates, in a second or so
+_FEWEST_LASSO_ROWS = 50  # with fewer outcomes, all the covariates are kept
+_LASSO_FOLDS = 5  # of the cross-validation that chooses its penalty
+_KMEANS_STARTS = 3
 
 
 @dataclass(frozen=True)
 class Coordinates:
-    """Where k-means places a batch's customers, (N, coordinates)."""
+    """Where a k-means baseline places customers.
+
+    Attributes:
+        method: "kmeans_covariates", "kmeans_levels" (by ideal levels) or "kmeans_preferences" (by effects' slopes).
+        space: The offers that may be made.
+        features: For "kmeans_covariates", the covariates.
+        terms: For "kmeans_covariates", the terms made of them that serve as coordinates.
+    """
 
     method: str
     space: OfferSpace
@@ -25,54 +35,92 @@ class Coordinates:
     terms: tuple[Term, ...] = ()
 
     def __call__(self, batch: Batch) -> Array:
+        """(N, coordinates): the batch's customers as points."""
         if self.method == "kmeans_covariates":
             return expand(list(self.terms), self.features.matrix(batch.columns, len(batch.weights)), float)
         if self.method == "kmeans_levels":
             return self.space.best_levels(batch.matrix.T)
-        # An on/off offer has no slope, so its effect stands for the preference.
-        pairs = zip(self.space.types, self.space.layout.effect, strict=True)
-        return np.column_stack(
-            [batch.unweighted[rows][slice(1) if len(t.levels) == 1 else slice(1, None)].T for t, rows in pairs]
-        )
+        preferences = []
+        for offer_type, rows in zip(self.space.types, self.space.layout.effect, strict=True):
+            coefficients = batch.unweighted[rows]
+            if len(offer_type.levels) == 1:  # an on/off offer has no slope, so its effect stands for the preference
+                preferences.append(coefficients[:1].T)
+            else:
+                preferences.append(coefficients[1:].T)
+        return np.column_stack(preferences)
 
 
 def cluster_sums(coordinates: Coordinates | None, centres: Array, draws: Draws | None, batch: Batch) -> Array:
-    """(centres, W) sums of the customers nearest each centre; with no coordinates, of everyone."""
+    """Sum the customers nearest each centre.
+
+    Args:
+        coordinates: Where customers are placed. With None, everyone is in the first cluster.
+        centres: (S, coordinates): the clusters' centres.
+        draws: The bootstrap's draws, to sum each of those instead.
+        batch: The customers to sum over.
+
+    Returns:
+        The clusters' sums: (S, W), or (draws, S, W).
+    """
     labels = np.zeros(batch.matrix.shape[1], dtype=int)
     if coordinates:
         points = batch.shared("points", coordinates.method, lambda: coordinates(batch))
+        # The centre c nearest to x is the one with the largest x . c - |c|^2 / 2.
         labels = (points @ centres.T - (centres**2).sum(axis=1) / 2).argmax(axis=1)
-    matrix, weights = draws.of(batch) if draws else (batch.matrix, None)
+    if not draws:
+        return sums_by_label(labels, len(centres), batch.matrix)
+    matrix, weights = draws.of(batch)
     return sums_by_label(labels, len(centres), matrix, weights)
 
 
 def covariate_coordinates(space: OfferSpace, covariates: Features, rows: pd.DataFrame, seed: int) -> list[Coordinates]:
-    """The standardised covariates; with an outcome, those that the Lasso keeps for predicting it."""
+    """Place customers by the standardised covariates; with an outcome, by those that the Lasso keeps for predicting it.
+
+    Args:
+        space: The offers that may be made.
+        covariates: The covariates to choose among.
+        rows: A sample of customers, in random order. An experiment's have `arm`, `outcome` and `weight`.
+        seed: The Lasso's seed.
+
+    Returns:
+        One `Coordinates`, or none if no covariate gives a term.
+    """
     from sklearn.linear_model import LassoCV
 
-    terms = [
-        term for term in choose_terms(covariates.matrix(rows), covariates.categorical) if term.kind in LINEAR_KINDS
-    ]
-    seen = rows[rows["arm"] >= 0].head(_LASSO_ROWS) if "arm" in rows else rows[:0]
-    if terms and len(seen) >= 50:
+    candidates = choose_terms(covariates.matrix(rows), covariates.categorical)
+    terms = [term for term in candidates if term.kind in LINEAR_KINDS]
+    if not terms:
+        return []
+    observed = rows[rows["arm"] >= 0].head(_LASSO_ROWS) if "arm" in rows else rows[:0]
+    if len(observed) >= _FEWEST_LASSO_ROWS:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            lasso = LassoCV(cv=5, random_state=seed).fit(
-                expand(terms, covariates.matrix(seen), float), seen["outcome"], seen["weight"]
-            )
-        terms = [term for term, slope in zip(terms, lasso.coef_, strict=True) if slope] or terms
-    return [Coordinates("kmeans_covariates", space, covariates, tuple(terms))] if terms else []
+            regressors = expand(terms, covariates.matrix(observed), float)
+            lasso = LassoCV(cv=_LASSO_FOLDS, random_state=seed)
+            lasso.fit(regressors, observed["outcome"], observed["weight"])
+        kept = [term for term, slope in zip(terms, lasso.coef_, strict=True) if slope != 0]
+        if kept:
+            terms = kept
+    return [Coordinates("kmeans_covariates", space, covariates, tuple(terms))]
 
 
 def cluster_centres(points: Array, weights: Array, size: int, seed: int) -> Array:
+    """Run k-means.
+
+    Args:
+        points: (N, coordinates): the customers.
+        weights: (N,): how many customers each stands for.
+        size: The number of clusters.
+        seed: The seed of the random starts.
+
+    Returns:
+        (min(size, N), coordinates): the centres. With no points there is one, at the origin.
+    """
     from sklearn.cluster import KMeans
 
     if not len(points):
         return np.zeros((1, points.shape[1]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # fewer distinct customers than clusters leaves some empty, harmlessly
-        return (
-            KMeans(min(size, len(points)), n_init=3, random_state=seed)
-            .fit(points, sample_weight=weights)
-            .cluster_centers_
-        )
+        kmeans = KMeans(min(size, len(points)), n_init=_KMEANS_STARTS, random_state=seed)
+        return kmeans.fit(points, sample_weight=weights).cluster_centers_

@@ -9,7 +9,7 @@ import pandas as pd
 from pyspark.sql import functions as F
 
 from coarse_spark.config.columns import AS_YEAR
-from coarse_spark.core import Array, AssignmentRule, Batch, OfferSpace, Sample, hashing, is_vacant
+from coarse_spark.core import Array, AssignmentRule, Batch, OfferSpace, OfferType, Sample, hashing, is_vacant
 from coarse_spark.core.curves import Curve, dot, r_squared
 from coarse_spark.core.matrix import INTERNAL
 from coarse_spark.core.offers import significant
@@ -19,157 +19,241 @@ from coarse_spark.spark.customers import Customers
 from coarse_spark.spark.frames import with_computed
 
 # What a reader can take in, and a chart can show.
-_TRAITS_SHOWN, _CATEGORIES = 3, 8
-_PLOTTED_MARKETS, _PLOTTED_ROWS, _EFFECT_ROWS = 12, 5_000, 2_000
+_TRAITS_SHOWN = 3  # for each segment
+_CATEGORIES = 8  # of each feature
+_PLOTTED_MARKETS = 12
+_PLOTTED_ROWS = 5_000
+_EFFECT_ROWS = 2_000
+_EFFECT_LEVELS = 4  # of each offer type
+
+_LEAST_SPREAD = 1e-6  # as a share of its mean; a trait with no larger a standard deviation counts as constant
+_LEAST_DIFFERENCE = 1e-6  # in standard deviations; a segment that is no further from its market does not differ
+_TIE_DECIMALS = 9  # differences whose sizes agree to these decimals are tied
+_POSITIVE_BONUS = 1e-10  # below those decimals, so it only gives a tie to the positive difference
+# A level is at a bound if it is within these relative and absolute tolerances of it.
+_BOUND_RTOL = 1e-9
+_BOUND_ATOL = 1e-12
+_DISTINCT_FIGURES = 3  # offers whose levels agree to these significant figures count as one
+
+_PROFILE_COLUMNS = ["market", "segment", "feature", "value", "segment_mean", "market_mean", "difference"]
+
+# A trait is a column, or one category in it: (the column's alias, the category's hash or None).
+_Trait = tuple[str, int | None]
+# The same for a reader: (the feature, the category or None).
+_Label = tuple[str, str | None]
 
 
 def profile_tables(
     customers: Customers, rules: Sequence[AssignmentRule], covariates: Features, market_column: str | None
 ) -> dict[str, pd.DataFrame]:
-    """The `profiles` and `bounds` tables, and `curve_fit` where effects per arm were supplied. One pass."""
-    space, traits = customers.space, _traits(customers, covariates, market_column)
-    wanted = list(traits)
-    needs = [alias for alias, _ in wanted]
-    moments, bounds, fits = [], [], []
-    for market, rule in enumerate(rules):
-        summand = partial(_trait_moments, space, rule, wanted)
-        moments.append(customers.add(market, summand, 3, len(rule.menu) + 1, len(traits), needs=[*needs, *rule.needs]))
-        bounds.append(customers.add(market, partial(_bound_counts, space), 2, len(space.types)))
-    for part in customers.parameters.types:
-        if part.arm_columns:
-            levels = {customers.parameters.aliases[name]: level for name, level in part.arm_columns.items()}
-            fits.append((part.name, customers.add(None, partial(_r_squared_sum, part.curve, levels), 1)))
+    """Describe the segments and the customers' ideal levels, in one pass.
+
+    Args:
+        customers: All the customers.
+        rules: Each market's rule.
+        covariates: The features to describe segments by. Without any, the curves' parameters are used.
+        market_column: The column that names the markets, whose categories are left out.
+
+    Returns:
+        The `profiles` and `bounds` tables, and `curve_fit` where effects per arm were supplied. An empty table is
+        left out.
+    """
+    space = customers.space
+    parameters = customers.parameters
+    labels = _trait_labels(customers, covariates, market_column)
+    traits = list(labels)
+    trait_columns = [alias for alias, _ in traits]
+
+    moment_jobs = []
+    bound_jobs = []
+    for index, rule in enumerate(rules):
+        summand = partial(_trait_moments, space, rule, traits)
+        needs = [*trait_columns, *rule.needs]
+        moment_jobs.append(customers.add(index, summand, 3, len(rule.menu) + 1, len(traits), needs=needs))
+        bound_jobs.append(customers.add(index, partial(_bound_counts, space), 2, len(space.types)))
+    fit_jobs = []
+    for type_parameters in parameters.types:
+        if type_parameters.arm_columns:
+            levels = {parameters.aliases[name]: level for name, level in type_parameters.arm_columns.items()}
+            job = customers.add(None, partial(_r_squared_sum, type_parameters.curve, levels), 1)
+            fit_jobs.append((type_parameters.name, job))
     customers.run()
 
-    profiles = [
-        (market.name, *row)
-        for market, job in zip(customers.markets, moments, strict=True)
-        for row in _distinctions(job.value, list(traits.values()))
-    ]
-    at_bounds = [
-        (market.name, offer_type.name, *(job.value[:, d] / market.customers))
-        for market, job in zip(customers.markets, bounds, strict=True)
-        for d, offer_type in enumerate(space.types)
-        if offer_type.low < offer_type.high
-    ]
-    profile_columns = ["market", "segment", "feature", "value", "segment_mean", "market_mean", "difference"]
-    tables = {
-        "profiles": pd.DataFrame(profiles, columns=profile_columns),
-        "bounds": pd.DataFrame(at_bounds, columns=["market", "offer", "at_min", "at_max"]),
-    }
+    profiles = []
+    at_bounds = []
+    for market, moments, bounds in zip(customers.markets, moment_jobs, bound_jobs, strict=True):
+        for row in _distinctions(moments.value, list(labels.values())):
+            profiles.append((market.name, *row))
+        for type_index, offer_type in enumerate(space.types):
+            if offer_type.low < offer_type.high:
+                at_min, at_max = bounds.value[:, type_index] / market.customers
+                at_bounds.append((market.name, offer_type.name, at_min, at_max))
     everyone = sum(market.customers for market in customers.markets)
-    shares = [(name, job.value[0] / everyone, "customers") for name, job in fits]
-    tables["curve_fit"] = pd.DataFrame(shares, columns=["offer", "r2", "basis"])
+    mean_fits = [(name, job.value[0] / everyone, "customers") for name, job in fit_jobs]
+    tables = {
+        "profiles": pd.DataFrame(profiles, columns=_PROFILE_COLUMNS),
+        "bounds": pd.DataFrame(at_bounds, columns=["market", "offer", "at_min", "at_max"]),
+        "curve_fit": pd.DataFrame(mean_fits, columns=["offer", "r2", "basis"]),
+    }
     return {name: table for name, table in tables.items() if len(table)}
 
 
-def _traits(
-    customers: Customers, covariates: Features, market: str | None
-) -> dict[tuple[str, int | None], tuple[str, str | None]]:
-    """From (column, a category's hash) to (feature, category).
-
-    Without covariates, the parameters describe customers.
-    """
-    traits: dict[tuple[str, int | None], tuple[str, str | None]] = {}
+def _trait_labels(customers: Customers, covariates: Features, market_column: str | None) -> dict[_Trait, _Label]:
+    """The traits that describe customers, each with its label. Without covariates, the parameters describe them."""
+    labels: dict[_Trait, _Label] = {}
     for alias, name in zip(covariates.aliases, covariates.names, strict=True):
         if name not in covariates.categories:
-            traits[alias, None] = (name + AS_YEAR * (name in covariates.dates), None)
-        elif name != market:
-            traits |= {
-                (alias, int(text_hashes([value])[0])): (name, value)
-                for value in covariates.categories[name][:_CATEGORIES]
-            }
-    return traits or {
+            shown_name = name + AS_YEAR if name in covariates.dates else name
+            labels[alias, None] = (shown_name, None)
+        elif name != market_column:
+            for category in covariates.categories[name][:_CATEGORIES]:
+                category_hash = int(text_hashes([category])[0])
+                labels[alias, category_hash] = (name, category)
+    if labels:
+        return labels
+    return {
         (alias, None): (name, None)
         for name, alias in customers.parameters.aliases.items()
         if not name.startswith(INTERNAL)
     }
 
 
-def _distinctions(moments: Array, labels: list[tuple[str, str | None]]) -> list[tuple[object, ...]]:
+def _distinctions(moments: Array, labels: list[_Label]) -> list[tuple[object, ...]]:
+    """The traits in which each segment differs most from its market, from the (3, L + 1, traits) `_trait_moments`.
+
+    A row has the segment, feature, category, the segment's mean, the market's mean, and their difference in the
+    market's standard deviations.
+    """
     counts, sums, squares = moments
     with np.errstate(divide="ignore", invalid="ignore"):
-        means, overall = sums / counts, sums.sum(axis=0) / counts.sum(axis=0)
-        spread = np.sqrt(squares.sum(axis=0) / counts.sum(axis=0) - overall**2)
-        differences = np.where(spread > 1e-6 * np.abs(overall), (means - overall) / spread, np.nan)
+        segment_means = sums / counts
+        market_means = sums.sum(axis=0) / counts.sum(axis=0)
+        deviations = np.sqrt(squares.sum(axis=0) / counts.sum(axis=0) - market_means**2)
+        varies = deviations > _LEAST_SPREAD * np.abs(market_means)
+        standardised = np.where(varies, (segment_means - market_means) / deviations, np.nan)
     rows: list[tuple[object, ...]] = []
-    for segment, row in enumerate(np.nan_to_num(differences)):
+    for segment, differences in enumerate(np.nan_to_num(standardised)):
         # The largest difference of each feature; of a category, one that the segment has more of.
+        strengths = np.round(np.abs(differences), _TIE_DECIMALS) + np.where(differences > 0, _POSITIVE_BONUS, 0)
         strongest: dict[str, int] = {}
-        for trait in np.argsort(-np.round(np.abs(row), 9) - 1e-10 * (row > 0), kind="stable"):
-            if abs(row[trait]) > 1e-6:
-                strongest.setdefault(labels[trait][0], trait)
-        rows += [(segment, *labels[t], means[segment, t], overall[t], row[t]) for t in strongest.values()][
-            :_TRAITS_SHOWN
-        ]
+        for trait in np.argsort(-strengths, kind="stable"):
+            if abs(differences[trait]) > _LEAST_DIFFERENCE:
+                feature, _ = labels[trait]
+                strongest.setdefault(feature, trait)
+        for shown in list(strongest.values())[:_TRAITS_SHOWN]:
+            figures = (segment_means[segment, shown], market_means[shown], differences[shown])
+            rows.append((segment, *labels[shown], *figures))
     return rows
 
 
-def _trait_moments(
-    space: OfferSpace, rule: AssignmentRule, traits: Sequence[tuple[str, int | None]], batch: Batch
-) -> Array:
-    """(3, L + 1, traits): each trait's count, sum and sum of squares. A trait is a column, or a category in it."""
+def _trait_moments(space: OfferSpace, rule: AssignmentRule, traits: Sequence[_Trait], batch: Batch) -> Array:
+    """(3, L + 1, traits): in each segment, each trait's count of known values, their sum and their sum of squares."""
     columns = batch.columns
-    values = np.array([columns[name] if code is None else columns[name] == code for name, code in traits], dtype=float)
+    values = np.array(
+        [columns[alias] if category is None else columns[alias] == category for alias, category in traits], dtype=float
+    )
     known = ~np.isnan(values)
     values[~known] = 0
-    members = rule.segments(space, batch) == np.arange(len(rule.menu) + 1)[:, None]
-    return np.stack([(members * batch.weights) @ part.T for part in (known.astype(float), values, values**2)])
+    members = rule.segments(space, batch) == np.arange(len(rule.menu) + 1)[:, None]  # (L + 1, N)
+    powers = (known.astype(float), values, values**2)  # each (traits, N)
+    return np.stack([(members * batch.weights) @ power.T for power in powers])
 
 
 def _bound_counts(space: OfferSpace, batch: Batch) -> Array:
     """(2, D): how many customers' ideal level of each type is its lowest, and its highest."""
-    levels = space.best_levels(batch.matrix.T)
-    bounds = np.array([(offer_type.low, offer_type.high) for offer_type in space.types]).T
-    return np.isclose(levels, bounds[:, None, :], rtol=1e-9, atol=1e-12).transpose(0, 2, 1) @ batch.weights
+    levels = space.best_levels(batch.matrix.T)  # (N, D)
+    bounds = np.array([(offer_type.low, offer_type.high) for offer_type in space.types]).T  # (2, D)
+    at_bound = np.isclose(levels, bounds[:, None, :], rtol=_BOUND_RTOL, atol=_BOUND_ATOL)  # (2, N, D)
+    return at_bound.transpose(0, 2, 1) @ batch.weights
 
 
 def _r_squared_sum(curve: Curve, levels: dict[str, float], batch: Batch) -> Array:
-    return r_squared(curve, batch.stacked(list(levels)).T, curve.response(list(levels.values()))) @ batch.weights
+    """The weighted sum of how well each customer's curve fits their effects per arm. `levels` are by arm's column."""
+    effects = batch.stacked(list(levels)).T  # (N, arms)
+    responses = curve.response(list(levels.values()))
+    return r_squared(curve, effects, responses) @ batch.weights
 
 
 def count_full_offers(customers: Customers) -> list[int]:
-    """By market, the distinct offers that full personalisation makes, at three significant figures."""
-    space, parameters, frame = customers.space, customers.parameters, customers.frame
+    """Count the distinct offers that full personalisation makes, at three significant figures.
 
-    def codes(rows: pd.DataFrame) -> pd.DataFrame:
+    Args:
+        customers: All the customers.
+
+    Returns:
+        Each market's count.
+    """
+    space = customers.space
+    parameters = customers.parameters
+    frame = customers.frame
+
+    def offer_codes(rows: pd.DataFrame) -> pd.DataFrame:
+        """A hash of each customer's ideal offer, or 0 for no offer."""
         matrix = parameters.matrix({name: rows[name].to_numpy() for name in rows})
         offers, _ = space.for_full_personalisation().ideal(matrix.T)
-        hashes = hashing.hash_rows(np.zeros(len(rows)), significant(offers, 3).T).view(np.int64)
+        hashes = hashing.hash_rows(np.zeros(len(rows)), significant(offers, _DISTINCT_FIGURES).T).view(np.int64)
         return pd.DataFrame(np.where(is_vacant(offers), 0, hashes))
 
-    coded = with_computed(frame, codes, {name: F.col(name) for name in parameters.aliases.values()}, {"code": "long"})
-    offers = coded.select(F.expr("market" if "market" in frame.columns else "0 AS market"), "code").distinct()
-    counts = dict(map(tuple, offers.groupBy("market").agg(F.expr("count_if(code != 0)")).collect()))
+    inputs = {name: F.col(name) for name in parameters.aliases.values()}
+    coded = with_computed(frame, offer_codes, inputs, {"code": "long"})
+    market_code = F.expr("market" if "market" in frame.columns else "0 AS market")
+    distinct_offers = coded.select(market_code, "code").distinct()
+    counted = distinct_offers.groupBy("market").agg(F.expr("count_if(code != 0)")).collect()
+    counts = {row[0]: row[1] for row in counted}
     return [counts[market.code] for market in customers.markets]
 
 
 def plot_samples(solver: Solver, rules: Sequence[AssignmentRule]) -> dict[str, pd.DataFrame]:
-    space, markets = solver.customers.space, solver.customers.markets
+    """Take customers of the largest markets from the solver's samples, for the report's plots.
+
+    Args:
+        solver: The solver, for its samples.
+        rules: Each market's rule.
+
+    Returns:
+        The `customers` table, of their segments and ideal levels, and the `effects` table, of their effects at a few
+        levels of each type.
+    """
+    space = solver.customers.space
+    markets = solver.customers.markets
     largest = sorted(range(len(markets)), key=lambda market: -markets[market].customers)[:_PLOTTED_MARKETS]
     # On a grid of levels the customers would hide one another.
     unrounded = replace(space, types=tuple(replace(offer_type, levels=()) for offer_type in space.types))
-    points, matrices = [], []
+    points = []
+    matrices = []
     for market in largest:
-        sample = _evenly(solver.samples[market], space.layout.count, _PLOTTED_ROWS // len(largest))
+        sample = _uniform_subsample(solver.samples[market], space.layout.count, _PLOTTED_ROWS // len(largest))
         levels = unrounded.best_levels(sample.matrix.T).T
         ideal = {f"ideal_{offer_type.name}": row for offer_type, row in zip(space.types, levels, strict=True)}
         segments = rules[market].segments(space, sample)
         points.append(pd.DataFrame({"market": markets[market].name, "segment": segments, **ideal}))
         matrices.append(sample.matrix[:, : _EFFECT_ROWS // len(largest)])
-    matrix, effects = np.concatenate(matrices, axis=1), []
-    for d, offer_type in enumerate(space.types):
-        levels = np.array(
-            offer_type.tested or offer_type.levels or np.linspace(offer_type.low, offer_type.high, 5)[1:].tolist()
-        )
-        for level in np.unique(levels[np.linspace(0, len(levels) - 1, 4).round().astype(int)]):
-            effect = dot(matrix[space.layout.effect[d]].T, offer_type.curve.effect_basis(level))
+
+    matrix = np.concatenate(matrices, axis=1)
+    effects = []
+    for type_index, offer_type in enumerate(space.types):
+        coefficients = matrix[space.layout.effect[type_index]].T
+        for level in _plotted_levels(offer_type):
+            effect = dot(coefficients, offer_type.curve.effect_basis(level))
             effects.append(pd.DataFrame({"offer": offer_type.name, "level": level, "effect": effect}))
     return {"customers": pd.concat(points, ignore_index=True), "effects": pd.concat(effects, ignore_index=True)}
 
 
-def _evenly(sample: Sample, count_row: int, rows: int) -> Sample:
-    """A uniform sample out of the weighted one: the customers with the lowest draws, each as one."""
-    rows = rows if sample.is_whole else min(rows, len(sample) // 3)
-    places = np.argsort(sample.rank * sample.importance / sample.matrix[count_row])[:rows]
-    return replace(sample.at(places), matrix=sample.matrix[:, places] / sample.matrix[count_row, places])
+def _plotted_levels(offer_type: OfferType) -> Array:
+    """A few levels, spread over those that were tested, or else those that are listed, or else the type's range."""
+    across_range = np.linspace(offer_type.low, offer_type.high, _EFFECT_LEVELS + 1)[1:].tolist()
+    levels = np.array(offer_type.tested or offer_type.levels or across_range)
+    places = np.linspace(0, len(levels) - 1, _EFFECT_LEVELS).round().astype(int)
+    return np.unique(levels[places])
+
+
+def _uniform_subsample(sample: Sample, count_row: int, rows: int) -> Sample:
+    """A uniform sample of at most `rows` out of the weighted one: the customers with the lowest draws, each as one.
+
+    `count_row` is the customer matrix's row that says how many customers a column stands for.
+    """
+    if not sample.is_whole:
+        rows = min(rows, len(sample) // 3)  # only a third of such a sample was drawn uniformly
+    counts = sample.matrix[count_row]
+    places = np.argsort(sample.rank * sample.importance / counts)[:rows]
+    return replace(sample.at(places), matrix=sample.matrix[:, places] / counts[places])

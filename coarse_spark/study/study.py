@@ -12,16 +12,19 @@ from coarse_spark.core import OFFERED, Array, MarketGroup
 from coarse_spark.solve.full import Full
 from coarse_spark.solve.lloyd_passes import Solution
 from coarse_spark.solve.solver import OURS, Problem, Solutions, Solver
+from coarse_spark.spark.customers import Job
 from coarse_spark.study.baselines import GroupedBaselines
 from coarse_spark.study.bootstrap import Refits, refit, split_draws
-from coarse_spark.study.draws import draw_full_totals
+from coarse_spark.study.draws import Draws, draw_full_totals
 from coarse_spark.study.surplus import Valuation, surplus_records, surplus_sums
 from coarse_spark.study.tables import Record, menu_records, spread
+
+_PROFIT_ROUNDING = 1e-12  # of full personalisation's profit; a change that is no larger counts as none
 
 
 @dataclass(frozen=True)
 class _Point:
-    """One method at one L in one market."""
+    """One method at one L in one market. `draws` are its (draws,) profits in the bootstrap, if there is one."""
 
     market: int
     method: str
@@ -32,7 +35,17 @@ class _Point:
 
 
 class StudyRun:
-    """Queues every sum that the study needs, lets the bootstrap's passes carry them, and tabulates the results."""
+    """Queues every sum that the study needs, lets the bootstrap's passes carry them, and tabulates the results.
+
+    Args:
+        study: The config's section for the study.
+        valuation_exponents: For each offer type, as in `Valuation`.
+        solver: The solver that gave the solutions.
+        solutions: Our menus and the restricted baselines', by problem and market.
+        full: Full personalisation, by market.
+        grouped: The k-means, blanket and current-offer baselines.
+        delivered: Each market's L and tidied solution, so that surplus is that of the assignments.
+    """
 
     def __init__(
         self,
@@ -44,137 +57,189 @@ class StudyRun:
         grouped: GroupedBaselines,
         delivered: Sequence[tuple[int, Solution]] = (),
     ) -> None:
-        """`delivered` has each market's L and tidied solution, so that surplus is that of the assignments."""
-        tidied = {(size, market): solution for market, (size, solution) in enumerate(delivered)}
-        self._solver, self._solutions, self._full, self._grouped = solver, solutions, full, grouped
-        customers, space = solver.customers, solver.customers.space
+        customers = solver.customers
+        space = customers.space
+        self._solver = solver
+        self._solutions = solutions
+        self._full = full
+        self._grouped = grouped
         self._names = [market.name for market in customers.markets]
-        self._valuation = valuation = Valuation(space, customers.parameters.extra("valuation"), valuation_exponents)
-        self._surplus_jobs = {
-            (problem, market): customers.add(
-                market, partial(surplus_sums, valuation, solution.rule), len(solution.sums), 5
-            )
-            for problem, by_market in solutions.items()
-            for market, solution in ((m, tidied.get((problem.size, m), found)) for m, found in by_market.items())
-            if study.surplus and problem.method == OURS
-        }
-        errors = customers.parameters.extra("standard_errors") if study.first_step_uncertainty else slice(0)
-        blocks = split_draws(study.draws, space, tuple(range(customers.width)[errors]))
-        full_jobs, grouped_jobs = [], []
+        self._valuation = Valuation(space, customers.parameters.extra("valuation"), valuation_exponents)
+        self._surplus_jobs = self._submit_surplus(delivered) if study.surplus else {}
+
+        error_rows: tuple[int, ...] = ()
+        if study.first_step_uncertainty:
+            error_rows = tuple(range(customers.width)[customers.parameters.extra("standard_errors")])
+        blocks = split_draws(study.draws, space, error_rows)
+        full_jobs = []  # by block and market
+        grouped_jobs = []  # by block, grouping and market
         for draws in blocks:
-            totals = [partial(draw_full_totals, draws, valuation, full[m].prices) for m in range(len(full))]
-            full_jobs.append(
-                [customers.add(m, summand, 3, len(draws.numbers), needs=["unit"]) for m, summand in enumerate(totals)]
-            )
+            full_jobs.append(self._submit_full(draws))
             grouped_jobs.append([grouping.submit(customers, draws) for grouping in grouped.groupings])
         self._refits: dict[tuple[Problem, int], Refits] = refit(solver, solutions, blocks) if blocks else {}
         customers.run()
 
-        self._full_draws = [
-            np.concatenate([job.value for job in by_block], axis=1) for by_block in zip(*full_jobs, strict=True)
-        ]
+        # By market, the (3, draws) `draw_full_totals`.
+        self._full_draws = _joined_blocks(full_jobs, axis=1)
+        # By grouping and market, the (draws,) profits.
         self._grouped_draws = [
-            grouped.drawn_profits(
-                index, [np.concatenate([job.value for job in by_block]) for by_block in zip(*jobs, strict=True)]
-            )
+            grouped.drawn_profits(index, _joined_blocks(jobs, axis=0))
             for index, jobs in enumerate(zip(*grouped_jobs, strict=True))
         ]
 
+    def _submit_surplus(self, delivered: Sequence[tuple[int, Solution]]) -> dict[tuple[Problem, int], Job]:
+        """A job for the `surplus_sums` of each of our menus, by problem and market."""
+        tidied = {(size, market): solution for market, (size, solution) in enumerate(delivered)}
+        jobs = {}
+        for problem, by_market in self._solutions.items():
+            if problem.method != OURS:
+                continue
+            for market, untidied in by_market.items():
+                solution = tidied.get((problem.size, market), untidied)
+                summand = partial(surplus_sums, self._valuation, solution.rule)
+                jobs[problem, market] = self._solver.customers.add(market, summand, len(solution.sums), 5)
+        return jobs
+
+    def _submit_full(self, draws: Draws) -> list[Job]:
+        """For each market, a job for full personalisation's totals in these draws."""
+        jobs = []
+        for market in range(len(self._full)):
+            summand = partial(draw_full_totals, draws, self._valuation, self._full[market].prices)
+            jobs.append(self._solver.customers.add(market, summand, 3, len(draws.numbers), needs=["unit"]))
+        return jobs
+
     def tables(self) -> dict[str, pd.DataFrame]:
-        points = sorted(
-            (point for point in self._points() if np.isfinite(point.profit)), key=lambda point: point.market
-        )
+        """The `frontier`, `menus` and `surplus` tables, and `draws` after a bootstrap. An empty one is left out."""
+        points = [point for point in self._points() if np.isfinite(point.profit)]
+        points.sort(key=lambda point: point.market)
         tables = {
-            "frontier": pd.DataFrame(map(self._frontier_record, points)).astype({"segments": float}),
-            "menus": pd.DataFrame(self._menus()),
-            "surplus": pd.DataFrame(self._surplus()),
+            "frontier": pd.DataFrame([self._frontier_record(point) for point in points]).astype({"segments": float}),
+            "menus": pd.DataFrame(self._menu_records()),
+            "surplus": pd.DataFrame(self._surplus_records()),
         }
         if self._refits:
-            tables["draws"] = pd.concat(map(self._draws, points), ignore_index=True)
+            tables["draws"] = pd.concat([self._draws_table(point) for point in points], ignore_index=True)
         return {name: table for name, table in tables.items() if len(table)}
 
     def _points(self) -> Iterator[_Point]:
-        for market, (profit, cost, _, charged) in self._full.items():
-            draws = self._full_draws[market][2] + charged if self._refits else None
-            yield _Point(market, "full", None, profit, cost, draws)
+        """Full personalisation, then the solver's menus, then the grouped baselines."""
+        for market, full in self._full.items():
+            draws = None
+            if self._refits:
+                _, _, net_profits = self._full_draws[market]
+                draws = net_profits + full.charged
+            yield _Point(market, "full", None, full.profit, full.cost, draws)
         for problem, by_market in self._solutions.items():
             for market, solution in by_market.items():
                 draws = self._refits[problem, market].profits if self._refits else None
                 yield _Point(market, problem.method, problem.size, solution.profit, solution.cost(problem.space), draws)
         for index, grouping in enumerate(self._grouped.groupings):
-            for market, (earned, spent, _) in self._grouped.outcomes[index].items():
+            for market, (profit, cost, _) in self._grouped.outcomes[index].items():
                 draws = self._grouped_draws[index][market] if self._refits else None
-                yield _Point(market, grouping.method, grouping.size, float(earned), float(spent), draws)
+                yield _Point(market, grouping.method, grouping.size, float(profit), float(cost), draws)
 
     def _frontier_record(self, point: _Point) -> Record:
-        full = self._full[point.market].profit
-        record: Record = {"market": self._names[point.market], "method": point.method, "segments": point.size}
-        record |= {
+        full_profit = self._full[point.market].profit
+        record: Record = {
+            "market": self._names[point.market],
+            "method": point.method,
+            "segments": point.size,
             "profit": point.profit,
             "cost": point.cost,
-            "share_of_full": point.profit / full if full > 0 else np.nan,
+            "share_of_full": point.profit / full_profit if full_profit > 0 else np.nan,
         }
         return record | spread(point.draws)
 
-    def _menus(self) -> Iterator[Record]:
+    def _menu_records(self) -> Iterator[Record]:
         for problem, by_market in self._solutions.items():
             for market, solution in by_market.items():
-                drawn = self._refits[problem, market].menus if self._refits else None
-                where = {"market": self._names[market], "method": problem.method, "segments": problem.size}
-                yield from (where | record for record in menu_records(problem.space, solution, drawn))
+                drawn_menus = self._refits[problem, market].menus if self._refits else None
+                labels = {"market": self._names[market], "method": problem.method, "segments": problem.size}
+                for record in menu_records(problem.space, solution, drawn_menus):
+                    yield labels | record
 
-    def _surplus(self) -> Iterator[Record]:
+    def _surplus_records(self) -> Iterator[Record]:
         for (problem, market), job in self._surplus_jobs.items():
             overall, *segments = surplus_records(job.value)
             for name, values in self._surplus_draws(problem, market).items():
                 overall |= spread(values, f"{name}_")
-            yield from (
-                {"market": self._names[market], "segments": problem.size} | record for record in (overall, *segments)
-            )
+            labels = {"market": self._names[market], "segments": problem.size}
+            for record in (overall, *segments):
+                yield labels | record
 
     def _surplus_draws(self, problem: Problem, market: int) -> dict[str, Array]:
-        """None where a limit binds: a draw keeps its price, not the limit."""
-        is_priced = (problem, market) in self._surplus_jobs and any(
-            self._solutions[problem][market].rule.prices.values()
-        )
-        if not self._refits or (problem, market) not in self._surplus_jobs or is_priced:
+        """The (draws,) changes in `consumer`, `producer` and `total` surplus.
+
+        There are none where a limit binds: a draw keeps its price, not the limit.
+        """
+        if not self._refits or (problem, market) not in self._surplus_jobs:
             return {}
-        refits, (full_valuation, full_profit, _) = self._refits[problem, market], self._full_draws[market]
+        prices = self._solutions[problem][market].rule.prices
+        if any(prices.values()):
+            return {}
+        refits = self._refits[problem, market]
+        full_valuation, full_profit, _ = self._full_draws[market]
         consumer = self._valuation(refits.menus, refits.sums[:, OFFERED]).sum(axis=1) - full_valuation
         producer = refits.profits - full_profit
-        producer[np.abs(producer) <= 1e-12 * np.abs(full_profit)] = 0
+        producer[np.abs(producer) <= _PROFIT_ROUNDING * np.abs(full_profit)] = 0
         return {"consumer": consumer, "producer": producer, "total": consumer + producer}
 
-    def _draws(self, point: _Point) -> pd.DataFrame:
+    def _draws_table(self, point: _Point) -> pd.DataFrame:
+        """A row for each draw, with the point's profit and surplus in it."""
         assert point.draws is not None
-        surplus = self._surplus_draws(
-            Problem(point.method, point.size or 0, self._solver.customers.space), point.market
-        )
+        problem = Problem(point.method, point.size or 0, self._solver.customers.space)
+        surplus = self._surplus_draws(problem, point.market)
         columns: Record = {
             "market": self._names[point.market],
             "method": point.method,
             "segments": float(point.size or np.nan),
+            "draw": np.arange(1, len(point.draws) + 1),
+            "profit": point.draws,
         }
-        columns |= {"draw": np.arange(1, len(point.draws) + 1), "profit": point.draws}
-        return pd.DataFrame(columns | {name: surplus.get(name, np.nan) for name in ("consumer", "producer", "total")})
+        for name in ("consumer", "producer", "total"):
+            columns[name] = surplus.get(name, np.nan)
+        return pd.DataFrame(columns)
+
+
+def _joined_blocks(jobs: Sequence[Sequence[Job]], axis: int) -> list[Array]:
+    """By market, the sums of all the draws, which lie along `axis`. `jobs` are by block of draws and then market."""
+    by_market = zip(*jobs, strict=True)
+    return [np.concatenate([job.value for job in market_jobs], axis=axis) for market_jobs in by_market]
 
 
 def budget_table(solver: Solver, solutions: Solutions, sizes: Sequence[int], factors: Sequence[float]) -> pd.DataFrame:
-    """Each group's profit at multiples of its budget, with menus chosen anew for each."""
-    space, wanted = solver.customers.space, sorted({*factors, 1.0})
-    solved = solutions | solver.solve([Problem(OURS, size, space, f) for size in set(sizes) for f in wanted if f != 1])
+    """Each group's profit at multiples of its budget, with menus chosen anew for each.
+
+    Args:
+        solver: The solver that gave the solutions.
+        solutions: The solutions at the budget itself.
+        sizes: Each market's number of offers, L.
+        factors: The multiples of the budget. 1 is always included.
+
+    Returns:
+        A row for each group and multiple that has a solution: its `market` (None for several), `budget`, `profit`,
+        `cost` and `shadow_price`.
+    """
+    space = solver.customers.space
+    all_factors = sorted({*factors, 1.0})
+    problems = [Problem(OURS, size, space, factor) for size in set(sizes) for factor in all_factors if factor != 1]
+    solved = solutions | solver.solve(problems)
 
     def records(group: MarketGroup) -> Iterator[Record]:
-        name = solver.customers.markets[group.markets[0]].name if len(group.markets) == 1 else None
-        for factor in wanted:
-            by_market = solved[Problem(OURS, sizes[group.markets[0]], space, factor)]
-            if found := [by_market[market] for market in group.markets if market in by_market]:
-                money = {"profit": sum(s.profit for s in found), "cost": sum(s.cost(space) for s in found)}
-                yield {
-                    "market": name,
-                    "budget": factor * (group.limits.budget if group.limits else group.budget or 0.0),
-                    **money,
-                    "shadow_price": max(solution.rule.shadow_price for solution in found),
-                }
+        first_market = group.markets[0]
+        name = solver.customers.markets[first_market].name if len(group.markets) == 1 else None
+        for factor in all_factors:
+            by_market = solved[Problem(OURS, sizes[first_market], space, factor)]
+            group_solutions = [by_market[market] for market in group.markets if market in by_market]
+            if not group_solutions:
+                continue
+            budget = group.limits.budget if group.limits else (group.budget or 0.0)
+            yield {
+                "market": name,
+                "budget": factor * budget,
+                "profit": sum(solution.profit for solution in group_solutions),
+                "cost": sum(solution.cost(space) for solution in group_solutions),
+                "shadow_price": max(solution.rule.shadow_price for solution in group_solutions),
+            }
 
     return pd.DataFrame([record for group in solver.groups for record in records(group)])

@@ -9,34 +9,72 @@ from coarse_spark.core import Array, AssignmentRule, Batch, OfferSpace
 from coarse_spark.core.rule import options_of
 from coarse_spark.core.sums import sums_by_label
 
+# A menu's levels are rounded, which is no change for a customer whose ideal offer is on it. So a change counts only
+# beyond these shares of the ideal offer's valuation and of its profit.
+_LEAST_CONSUMER_CHANGE = 1e-7
+_LEAST_PRODUCER_CHANGE = 1e-13
+
 
 @dataclass(frozen=True)
 class Valuation:
-    """What offers are worth to customers."""
+    """What offers are worth to customers: the paper's v_i(t). A type is worth rate * |level| ** exponent.
+
+    Attributes:
+        space: The offers that may be made.
+        rates: The customer matrix's rows that hold each type's worth per unit of level.
+        exponents: Each type's exponent, or None for a type that is worth what is paid out.
+    """
 
     space: OfferSpace
-    rates: slice  # the matrix's rows that hold each type's worth per unit of level
-    exponents: tuple[float | None, ...]  # None for a type that is worth what is paid out
+    rates: slice
+    exponents: tuple[float | None, ...]
 
     def __call__(self, offers: Array, sums: Array) -> Array:
-        is_paid, powers = np.array([e is None for e in self.exponents]), np.array([e or 1 for e in self.exponents])
-        worth = (sums[..., self.rates] * np.abs(np.nan_to_num(offers)) ** powers * ~is_paid).sum(axis=-1)
-        return worth + self.space.cost(np.where(is_paid, offers, np.nan), sums) if is_paid.any() else worth
+        """(...): what (..., D) offers are worth to the customers or segments with these (..., W) sums."""
+        is_paid_out = np.array([exponent is None for exponent in self.exponents])
+        powers = np.array([exponent or 1 for exponent in self.exponents])
+        worth_by_type = sums[..., self.rates] * np.abs(np.nan_to_num(offers)) ** powers
+        worth = (worth_by_type * ~is_paid_out).sum(axis=-1)
+        if not is_paid_out.any():
+            return worth
+        return worth + self.space.cost(np.where(is_paid_out, offers, np.nan), sums)
 
     def at_ideal(self, matrix: Array) -> Array:
-        """(2, N): under full personalisation, each customer's valuation and then the firm's profit."""
+        """Value full personalisation.
+
+        Args:
+            matrix: (W, N): the customer matrix.
+
+        Returns:
+            (2, N): each customer's valuation of their ideal offer, and then the firm's profit from it.
+        """
         offers, _ = self.space.for_full_personalisation().ideal(matrix.T)
         return np.array([self(offers, matrix.T), self.space.profit(offers, matrix.T)])
 
 
 def surplus_sums(valuation: Valuation, rule: AssignmentRule, batch: Batch) -> Array:
-    """(L + 1, 5): customers, the changes in consumer and producer surplus, and who gains as consumer and in total."""
-    space, matrix = valuation.space, batch.matrix
+    """Sum each segment's changes in surplus, as in the paper's appendix "Surplus calculation details".
+
+    For a customer who gets the offer t in place of their ideal t*, consumer surplus changes by v(t) - v(t*), producer
+    surplus by profit(t) - profit(t*), and total surplus by the sum of the two.
+
+    Args:
+        valuation: What offers are worth to customers, v.
+        rule: The rule that gives each customer t.
+        batch: The customers to sum over.
+
+    Returns:
+        (L + 1, 5): each segment's customers, its changes in consumer and in producer surplus, and how many of its
+        customers gain in consumer surplus and in total surplus.
+    """
+    space = valuation.space
+    matrix = batch.matrix
     segments = rule.segments(space, batch)
-    offers, ideal = options_of(rule.menu)[segments], batch.shared("ideal", None, lambda: valuation.at_ideal(matrix))
-    changes = np.array([valuation(offers, matrix.T), space.profit(offers, matrix.T)]) - ideal
-    # A menu's levels are rounded, which is no change for a customer whose ideal offer is on it.
-    consumer, producer = np.where(np.abs(changes) > np.array([[1e-7], [1e-13]]) * np.abs(ideal), changes, 0)
+    offers = options_of(rule.menu)[segments]
+    ideal = batch.shared("ideal", None, lambda: valuation.at_ideal(matrix))
+    changes = np.array([valuation(offers, matrix.T), space.profit(offers, matrix.T)]) - ideal  # (2, N)
+    least_shares = np.array([[_LEAST_CONSUMER_CHANGE], [_LEAST_PRODUCER_CHANGE]])
+    consumer, producer = np.where(np.abs(changes) > least_shares * np.abs(ideal), changes, 0)
     rows = [
         batch.weights,
         consumer,
@@ -48,8 +86,17 @@ def surplus_sums(valuation: Valuation, rule: AssignmentRule, batch: Batch) -> Ar
 
 
 def surplus_records(sums: Array) -> Iterator[dict[str, float]]:
-    """All customers, then each segment that has any, from `surplus_sums`."""
-    for segment, (customers, consumer, producer, gainers, total_gainers) in [(np.nan, sums.sum(0)), *enumerate(sums)]:
+    """The surplus table's rows for one menu.
+
+    Args:
+        sums: (L + 1, 5): `surplus_sums` over all customers.
+
+    Yields:
+        A record for all customers, whose segment is NaN, and then one for each segment that has any.
+    """
+    overall = (np.nan, sums.sum(axis=0))
+    for segment, segment_sums in [overall, *enumerate(sums)]:
+        customers, consumer, producer, consumer_gainers, total_gainers = segment_sums
         if customers:
             yield {
                 "segment": segment,
@@ -57,6 +104,6 @@ def surplus_records(sums: Array) -> Iterator[dict[str, float]]:
                 "consumer": consumer,
                 "producer": producer,
                 "total": consumer + producer,
-                "consumer_gain_share": gainers / customers,
+                "consumer_gain_share": consumer_gainers / customers,
                 "total_gain_share": total_gainers / customers,
             }

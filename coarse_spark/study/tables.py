@@ -11,42 +11,77 @@ from coarse_spark.solve.lloyd_passes import Solution
 
 Record = dict[str, Any]
 _SPREAD = ("mean", "sd", "low", "high")
+_INTERVAL_QUANTILES = (0.025, 0.975)  # a 95% interval
+_UNLIKE_DISTANCE = 1e6  # between offers of different types, so that they are paired only when nothing else is left
 
 
 def spread(values: Array | None, prefix: str = "") -> Record:
-    """The bootstrap's mean, standard deviation and 95% percentile interval."""
+    """The bootstrap's mean, standard deviation and 95% percentile interval.
+
+    Args:
+        values: (draws,): a figure in each draw, where NaN is left out. None if there was no bootstrap.
+        prefix: What the record's keys begin with.
+
+    Returns:
+        `mean`, `sd`, `low` and `high`, which are NaN with fewer than two values. It is empty without a bootstrap.
+    """
     if values is None:
         return {}
     values = values[~np.isnan(values)]
-    figures = [values.mean(), values.std(ddof=1), *np.quantile(values, [0.025, 0.975])] if len(values) > 1 else []
-    return {prefix + name: float(value) for name, value in zip(_SPREAD, figures or 4 * [np.nan], strict=True)}
+    if len(values) < 2:
+        return {prefix + name: np.nan for name in _SPREAD}
+    low, high = np.quantile(values, _INTERVAL_QUANTILES)
+    figures = [values.mean(), values.std(ddof=1), low, high]
+    return {prefix + name: float(figure) for name, figure in zip(_SPREAD, figures, strict=True)}
 
 
 def menu_records(space: OfferSpace, solution: Solution, drawn: Array | None) -> Iterator[Record]:
-    """A record for each type in each offer. `drawn` holds the draws' menus."""
+    """The menus table's rows for one solution.
+
+    Args:
+        space: The offers that may be made.
+        solution: The menu and its sums.
+        drawn: (draws, L, D): the draws' menus, if there was a bootstrap.
+
+    Yields:
+        A record for each type in each offer. With draws it has the level's spread, and in `kept` the share of draws
+        that have a matching offer.
+    """
     menu = solution.rule.menu
     matches = None if drawn is None else np.array([_matched(menu, other) for other in drawn])
     for slot, (offer, sums) in enumerate(zip(menu, solution.sums[OFFERED], strict=True)):
-        for d in np.flatnonzero(included(offer)):
-            part = np.where(np.arange(len(offer)) == d, offer, np.nan)
-            record = {"segment": slot + 1, "offer": space.types[d].name, "level": offer[d]}
-            record |= {"customers": round(sums[space.layout.count]), "profit": float(space.profit(part, sums))}
-            record["cost"] = float(space.cost(part, sums))
+        for type_index in np.flatnonzero(included(offer)):
+            this_type_alone = np.where(np.arange(len(offer)) == type_index, offer, np.nan)
+            record = {
+                "segment": slot + 1,
+                "offer": space.types[type_index].name,
+                "level": offer[type_index],
+                "customers": round(sums[space.layout.count]),
+                "profit": float(space.profit(this_type_alone, sums)),
+                "cost": float(space.cost(this_type_alone, sums)),
+            }
             if matches is not None:
-                record |= spread(matches[:, slot, d], "level_") | {"kept": 1 - np.isnan(matches[:, slot, d]).mean()}
+                drawn_levels = matches[:, slot, type_index]
+                record |= spread(drawn_levels, "level_")
+                record["kept"] = 1 - np.isnan(drawn_levels).mean()
             yield record
 
 
 def _matched(menu: Array, other: Array) -> Array:
-    """For each offer of `menu`, the nearest in `other` with the same types, each used once; NaN if none is left."""
+    """(L, D): for each offer of `menu`, the nearest in `other` with the same types.
+
+    Each of `other`'s offers is used once, and an offer gets NaN if none is left.
+    """
     from scipy.optimize import linear_sum_assignment  # slow to import, and needed only with draws
 
-    matched = np.full(menu.shape, np.nan)
+    # Each is (offers of `menu`, offers of `other`).
     alike = (np.isnan(menu)[:, None] == np.isnan(other)).all(axis=2) & ~is_vacant(other)
     distances = np.nansum((_signed_log(menu)[:, None] - _signed_log(other)) ** 2, axis=2)
-    for ours, theirs in zip(*linear_sum_assignment(np.where(alike, distances, 1e6)), strict=True):
-        if alike[ours, theirs]:
-            matched[ours] = other[theirs]
+    slots, other_slots = linear_sum_assignment(np.where(alike, distances, _UNLIKE_DISTANCE))
+    matched = np.full(menu.shape, np.nan)
+    for slot, other_slot in zip(slots, other_slots, strict=True):
+        if alike[slot, other_slot]:
+            matched[slot] = other[other_slot]
     return matched
 
 
