@@ -17,13 +17,25 @@ Summand = Callable[[Batch], Array]  # what a job adds up over batches
 def partial_sums(
     parameters: Parameters, jobs: Mapping[int, list[tuple[int, Summand]]], size: int, frames: Iterable[pd.DataFrame]
 ) -> Iterator[pd.DataFrame]:
-    """One partition's sums, as (position, value, rows). `jobs` gives each market's summands and where their sums go.
+    """Run the jobs on one partition. All their sums lie end to end in one vector.
 
-    A job at a negative position gives rows, which are kept as bytes and not added up.
+    Args:
+        parameters: How to make the customer matrix from the columns.
+        jobs: By market's code, each job's position in the vector and its summand. A job at a negative position gives
+            rows, which are kept as bytes and not added up.
+        size: The vector's length.
+        frames: The partition's rows.
+
+    Yields:
+        Frames of (position, value, rows): one of the sums that are not 0, then one of the gathered rows if any.
     """
-    totals, gathered = np.zeros(size), defaultdict(list)
+    totals = np.zeros(size)
+    gathered = defaultdict(list)
     for code, columns in _by_market(frames):
-        for start in range(0, len(columns["c0"]) if code in jobs else 0, BATCH_ROWS):
+        if code not in jobs:
+            continue
+        row_count = len(columns["c0"])  # the first parameter's column
+        for start in range(0, row_count, BATCH_ROWS):
             batch = Batch(parameters, {name: values[start : start + BATCH_ROWS] for name, values in columns.items()})
             for offset, summand in jobs[code]:
                 sums = np.ravel(summand(batch))
@@ -34,22 +46,25 @@ def partial_sums(
     positions = np.flatnonzero(totals)
     yield pd.DataFrame({"position": positions, "value": totals[positions], "rows": None})
     if gathered:
-        yield pd.DataFrame({"position": list(gathered), "value": 0.0, "rows": list(map(b"".join, gathered.values()))})
+        rows = [b"".join(pieces) for pieces in gathered.values()]
+        yield pd.DataFrame({"position": list(gathered), "value": 0.0, "rows": rows})
 
 
 def _by_market(frames: Iterable[pd.DataFrame]) -> Iterator[tuple[int, dict[str, Array]]]:
-    for frame in _gathered(frames):
+    """The rows in pieces of one market each: its code, which is 0 without markets, and the columns."""
+    for frame in _joined(frames):
         columns = {name: frame[name].to_numpy() for name in frame.columns}
         if "market" not in columns:
             yield 0, columns
             continue
         labels, codes = pd.factorize(columns.pop("market"))
         order = np.argsort(labels.astype(np.uint16), kind="stable")
-        for code, rows in zip(codes, np.split(order, np.cumsum(np.bincount(labels))[:-1]), strict=False):
+        ends = np.cumsum(np.bincount(labels))
+        for code, rows in zip(codes, np.split(order, ends[:-1]), strict=False):
             yield int(code), {name: values.take(rows) for name, values in columns.items()}
 
 
-def _gathered(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+def _joined(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
     """Arrow's batches, joined where they hold markets, so that each market's share is worth a job's overhead."""
     waiting: list[pd.DataFrame] = []
     for frame in frames:

@@ -23,9 +23,18 @@ _SUMS_PER_REDUCER = 50_000  # fewer would not pay for a task
 
 @dataclass
 class Job:
-    """A sum over one market's customers. `value` holds it once a pass has run."""
+    """A sum over one market's customers.
 
-    market: int | None  # None for all
+    Attributes:
+        market: The market's index, or None for all markets.
+        summand: What to add up over the batches.
+        shape: The shape of the sum, or of one row if it gathers.
+        needs: The columns that it reads, besides those that every job gets.
+        gathers: Whether the summand gives rows, which are brought back and not added up.
+        value: The result, once a pass has run.
+    """
+
+    market: int | None
     summand: Summand
     shape: tuple[int, ...]
     needs: tuple[str, ...]
@@ -34,9 +43,23 @@ class Job:
 
 
 class Customers:
-    """`carried` names further columns that jobs may ask for: `key`, `unit`, and `tie_breaker` under limits.
+    """The customers in Spark, and the jobs that wait for the next pass over them. Making one counts the markets.
 
-    `deciding` are those who choose among offers: these customers or, `within` groups, one row for each group.
+    Args:
+        df: A row for each customer.
+        space: The offers that may be made.
+        parameters: How to make the customer matrix from `df`'s columns.
+        market: Each row's market, or None if there is only one.
+        carried: Further columns that jobs may ask for, by name: `key`, `unit`, and `tie_breaker` under limits.
+        within: The groups whose members all get one offer, if any.
+
+    Attributes:
+        markets: The markets, in order of their names. Jobs name one by its index here.
+        passes: How many passes have been made.
+        deciding: Those who choose among offers: these customers or, `within` groups, one row for each group.
+
+    Raises:
+        InputError: If the parameters are too large to add up.
     """
 
     def __init__(
@@ -49,32 +72,48 @@ class Customers:
         within: Within | None = None,
     ) -> None:
         columns = {alias: number(df, name) for name, alias in parameters.aliases.items()}
+        other_columns = dict(carried)
         if within:
-            df, of_group = with_group_means(df, parameters, columns, within.group)
-            columns, carried = columns | of_group, {**carried, "within": within.group}
+            df, group_columns = with_group_means(df, parameters, columns, within.group)
+            columns = columns | group_columns
+            other_columns["within"] = within.group
         if market is not None:
             columns["market"] = F.xxhash64(market)
-        frame = selected(df, columns | dict(carried) | ({} if market is None else {"market_name": market}))
-        always = [*columns, *(name for name in carried if name == "tie_breaker")]
-        self._begin(within.cache(frame) if within else frame, space, parameters, always)
+            other_columns["market_name"] = market
+        frame = selected(df, columns | other_columns)
+        if within:
+            frame = within.cache(frame)
+        always_sent = list(columns)
+        if "tie_breaker" in carried:
+            always_sent.append("tie_breaker")
+        self._begin(frame, space, parameters, always_sent)
         self.deciding: Customers = self._groups() if within else self
 
-    def _begin(self, frame: DataFrame, space: OfferSpace, parameters: Parameters, always: list[str]) -> None:
-        self.frame, self.space, self.parameters, self._always = frame, space, parameters, always
+    def _begin(self, frame: DataFrame, space: OfferSpace, parameters: Parameters, always_sent: list[str]) -> None:
+        """Take on a frame and count its markets. Every pass sends the columns in `always_sent` to Python."""
+        self.frame = frame
+        self.space = space
+        self.parameters = parameters
+        self._always_sent = always_sent
         self.markets: list[Market] = take_census(frame, space, parameters)
         self.passes = 1
         self._waiting: list[Job] = []
 
     def _groups(self) -> "Customers":
-        """Each group's first row gives what is carried."""
-        place = F.row_number().over(Window.partitionBy("within").orderBy("key"))
-        first = self.frame.withColumn("turn", place).where("turn = 1")
-        own = {name.removeprefix(OF_GROUP): F.col(name) for name in self._always if name.startswith(OF_GROUP)}
-        always = [name for name in own if name != "unit"] + ["market"] * ("market" in self._always)
-        replaced = {*self._always, "within", "turn", "unit"} - {"market"}
-        carried = {name: F.col(name) for name in first.columns if name not in replaced}
+        """The groups as customers, with one row each. A group's first row gives what is carried."""
+        place_in_group = F.row_number().over(Window.partitionBy("within").orderBy("key"))
+        first_rows = self.frame.withColumn("turn", place_in_group).where("turn = 1")
+        group_columns = {
+            name.removeprefix(OF_GROUP): F.col(name) for name in self._always_sent if name.startswith(OF_GROUP)
+        }
+        always_sent = [name for name in group_columns if name != "unit"]
+        if "market" in self._always_sent:
+            always_sent.append("market")
+        replaced = {*self._always_sent, "within", "turn", "unit"} - {"market"}
+        carried = {name: F.col(name) for name in first_rows.columns if name not in replaced}
+        frame = selected(first_rows, group_columns | carried)
         groups = copy(self)
-        groups._begin(selected(first, own | carried), self.space, self.parameters.of_groups(), always)
+        groups._begin(frame, self.space, self.parameters.of_groups(), always_sent)
         groups.deciding = groups
         return groups
 
@@ -84,33 +123,61 @@ class Customers:
         return len(self.parameters.rows)
 
     def sample(self, rows: int, total: int) -> list[Sample]:
-        """About `rows` customers of each market, fewer where that would make more than `total`."""
+        """Draw a weighted sample of each market, in one pass.
+
+        Args:
+            rows: About how many customers to take from each market.
+            total: Fewer are taken where that would make more than this in all.
+
+        Returns:
+            Each market's sample.
+        """
         self.passes += 1
         return draw_samples(self.frame, self.space, self.parameters, self.markets, rows, total)
 
     def add(self, market: int | None, summand: Summand, *shape: int, needs: Sequence[str] = ()) -> Job:
-        """Have the next pass sum `summand` over a market's batches."""
-        self._waiting.append(Job(market, summand, shape, tuple(needs)))
-        return self._waiting[-1]
+        """Have the next pass sum `summand` over a market's batches.
+
+        Args:
+            market: The market's index, or None for all markets.
+            summand: A function from a batch to an array. It runs on the executors.
+            *shape: That array's shape.
+            needs: The carried columns that it reads.
+
+        Returns:
+            The job, whose `value` is the sum after `run`.
+        """
+        job = Job(market, summand, shape, tuple(needs))
+        self._waiting.append(job)
+        return job
 
     def gather(self, market: int, chooser: Summand, width: int) -> Job:
-        """Have the next pass bring back the (rows, `width`) that `chooser` gives for each batch, in any order.
+        """Have the next pass bring back the rows that `chooser` gives for each batch, in any order.
 
-        It must keep them to a sample of a fixed size.
+        Args:
+            market: The market's index.
+            chooser: A function from a batch to a (rows, `width`) array. It must keep them to a sample of a fixed size.
+            width: The length of a row.
+
+        Returns:
+            The job, whose `value` is all the (rows, `width`) after `run`.
         """
-        self._waiting.append(Job(market, chooser, (width,), (), gathers=True))
-        return self._waiting[-1]
+        job = Job(market, chooser, (width,), (), gathers=True)
+        self._waiting.append(job)
+        return job
 
     def run(self) -> None:
         """Do the waiting jobs, in one pass unless their sums are too many to hold."""
         jobs: list[Job] = []
         size = 0
         for job in self._waiting:
-            if jobs and size + math.prod(job.shape) > _SUMS_PER_PASS:
+            job_size = math.prod(job.shape)
+            if jobs and size + job_size > _SUMS_PER_PASS:
                 self._pass(jobs)
-                jobs, size = [], 0
+                jobs = []
+                size = 0
             jobs.append(job)
-            size += math.prod(job.shape)
+            size += job_size
         self._waiting = []
         if jobs:
             self._pass(jobs)
@@ -118,27 +185,34 @@ class Customers:
     def _pass(self, jobs: list[Job]) -> None:
         """A pandas UDF assigns the customers and sums each partition. A `groupBy` then adds those sums up."""
         self.passes += 1
+        # The jobs' sums lie end to end in one vector. A job that gathers goes by ~offset, which is negative.
         offsets = np.cumsum([0, *(math.prod(job.shape) for job in jobs)])
-        by_market: dict[int, list[tuple[int, Summand]]] = {}
-        for job, offset in zip(jobs, offsets, strict=False):
-            for market in self.markets if job.market is None else [self.markets[job.market]]:
-                by_market.setdefault(market.code, []).append(
-                    (~int(offset) if job.gathers else int(offset), job.summand)
-                )
-        names = dict.fromkeys([*self._always, *(name for job in jobs for name in job.needs)])
         size = int(offsets[-1])
-        work = partial(partial_sums, self.parameters, by_market, size)
+        by_market: dict[int, list[tuple[int, Summand]]] = {}
+        needed = list(self._always_sent)
+        for job, offset in zip(jobs, offsets, strict=False):
+            position = ~int(offset) if job.gathers else int(offset)
+            markets = self.markets if job.market is None else [self.markets[job.market]]
+            for market in markets:
+                by_market.setdefault(market.code, []).append((position, job.summand))
+            needed += job.needs
+
         rows = self.frame
-        if 2 * len(by_market) <= len(self.markets):
-            rows = rows.where(F.expr(f"market IN ({', '.join(f'{code}L' for code in by_market)})"))
-        partials = mapped(rows.selectExpr(*map(quoted, names)), work, "position long, value double, rows binary")
-        found = to_pandas(_merged(partials, size, any(job.gathers for job in jobs)))
-        added = found[found["position"] >= 0]
+        if 2 * len(by_market) <= len(self.markets):  # at most half of the markets have jobs
+            codes = ", ".join(f"{code}L" for code in by_market)
+            rows = rows.where(F.expr(f"market IN ({codes})"))
+        rows = rows.selectExpr(*[quoted(name) for name in dict.fromkeys(needed)])
+        sum_partition = partial(partial_sums, self.parameters, by_market, size)
+        partials = mapped(rows, sum_partition, "position long, value double, rows binary")
+        merged = to_pandas(_merged(partials, size, any(job.gathers for job in jobs)))
+
+        added = merged[merged["position"] >= 0]
         totals = np.zeros(size)
         totals[added["position"].to_numpy(int)] = added["value"].to_numpy(float)
         for job, offset, sums in zip(jobs, offsets, np.split(totals, offsets[1:-1]), strict=False):
             if job.gathers:
-                job.value = np.frombuffer(b"".join(found["rows"][found["position"] == ~offset])).reshape(-1, *job.shape)
+                pieces = merged["rows"][merged["position"] == ~offset]
+                job.value = np.frombuffer(b"".join(pieces)).reshape(-1, *job.shape)
             else:
                 job.value = sums.reshape(job.shape)
 

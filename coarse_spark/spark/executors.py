@@ -12,37 +12,61 @@ from coarse_spark.version import __version__
 
 _DISTRIBUTIONS = {"sklearn": "scikit-learn"}
 _SHIP = "Ship the package with --py-files (`make zip`), or install its wheel on the cluster."
+# The most characters of an executor's error that a message quotes.
+_LONGEST_IMPORT_ERROR = 300
+_LONGEST_CAUSE = 400
 
 
 def check_executors(spark: SparkSession, modules: Sequence[str]) -> None:
-    """Through Arrow, as every pass goes, import the package and these modules on an executor."""
+    """Import the package and these modules on an executor. The check goes through Arrow, as every pass does.
+
+    Args:
+        spark: The session.
+        modules: The names of the modules that the job's executors need.
+
+    Raises:
+        InputError: If an executor cannot run pandas code, cannot import one of them, or has another version of the
+            package.
+    """
     names = ["coarse_spark", *modules]
 
     # Nested, so that it travels whole to an executor that lacks the package.
-    def imported(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    def try_imports(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         import importlib
 
         for frame in frames:
-            found = []
+            outcomes = []
             for name in names:
                 try:
-                    found.append((name, getattr(importlib.import_module(name), "__version__", ""), ""))
+                    module = importlib.import_module(name)
+                    outcomes.append((name, getattr(module, "__version__", ""), ""))
                 except Exception as error:
-                    found.append((name, "", f"{type(error).__name__}: {error}"))
-            yield type(frame)(found, columns=["name", "version", "error"])
+                    outcomes.append((name, "", f"{type(error).__name__}: {error}"))
+            yield type(frame)(outcomes, columns=["name", "version", "error"])
 
     try:
-        rows = spark.range(0, 1, 1, 1).mapInPandas(imported, "name string, version string, error string").collect()
-    except Exception as error:  # Py4J's, gRPC's or Spark's own
+        one_row = spark.range(0, 1, 1, 1)
+        rows = one_row.mapInPandas(try_imports, "name string, version string, error string").collect()
+    except Exception as error:  # Py4J's, gRPC's or Spark's
         raise InputError(failure_advice(str(error))) from error
     for name, version, failure in rows:
         if failure:
-            raise InputError(f"An executor cannot import {name} ({failure[:300]}). {import_advice(name, failure)}")
+            advice = import_advice(name, failure)
+            raise InputError(f"An executor cannot import {name} ({failure[:_LONGEST_IMPORT_ERROR]}). {advice}")
         if name == "coarse_spark" and version != __version__:
             raise InputError(f"An executor has coarse-spark {version}, and the driver {__version__}. {_SHIP}")
 
 
 def import_advice(name: str, failure: str) -> str:
+    """Say what to do about a module that an executor cannot import.
+
+    Args:
+        name: The module's name.
+        failure: The text of the executor's error.
+
+    Returns:
+        A sentence of advice.
+    """
     if "libgomp" in failure or "libomp" in failure:
         return "It needs the OpenMP library on every machine: `apt install libgomp1`, or `brew install libomp`."
     if name == "coarse_spark":
@@ -51,14 +75,22 @@ def import_advice(name: str, failure: str) -> str:
 
 
 def failure_advice(message: str) -> str:
+    """Say why an executor cannot run pandas code at all, and what to do.
+
+    Args:
+        message: The text of Spark's error.
+
+    Returns:
+        The cause and the advice.
+    """
     if "DirectByteBuffer" in message:
         return (
             f"Arrow fails on this cluster's Java, as that of Spark 3.5 does on Java 21. {INSTALL_JAVA} Or use Spark 4."
         )
-    causes = re.findall(r"^[\w.]*(?:Error|Exception): .*", message, re.MULTILINE) or [
-        message.strip().partition("\n")[0]
-    ]
+    error_lines = re.findall(r"^[\w.]*(?:Error|Exception): .*", message, re.MULTILINE)
+    first_line = message.strip().partition("\n")[0]
+    cause = error_lines[-1] if error_lines else first_line
     return (
-        f"An executor cannot run pandas code: {causes[-1][:400]}. Give every machine the driver's version of Python "
-        "(PYSPARK_PYTHON), with numpy, pandas and pyarrow."
+        f"An executor cannot run pandas code: {cause[:_LONGEST_CAUSE]}. "
+        "Give every machine the driver's version of Python (PYSPARK_PYTHON), with numpy, pandas and pyarrow."
     )

@@ -11,12 +11,22 @@ _CHUNK_ROWS = 1_024  # transposed at a time, in the processor's cache
 
 
 def unpacked(names: Sequence[str], frame: pd.DataFrame) -> pd.DataFrame:
-    """`frame` with these single-precision columns in place of their array, if there are any."""
+    """Take the packed columns out of their array.
+
+    Args:
+        names: The packed columns' names, in the array's order. There may be none.
+        frame: Rows as they reach Python.
+
+    Returns:
+        Those columns in single precision, and then `frame`'s others.
+    """
     if not names:
         return frame
-    arrays, columns = frame[PACKED].to_numpy(), np.empty((len(names), len(frame)), dtype=np.float32)
+    arrays = frame[PACKED].to_numpy()
+    columns = np.empty((len(names), len(frame)), dtype=np.float32)
     for start in range(0, len(frame), _CHUNK_ROWS):
         rows = slice(start, start + _CHUNK_ROWS)
         columns[:, rows] = np.concatenate(arrays[rows]).reshape(-1, len(names)).T
-    rest = {name: frame[name] for name in frame.columns if name != PACKED}
-    return pd.DataFrame(dict(zip(names, columns, strict=True)) | rest, frame.index, copy=False)
+    by_name = dict(zip(names, columns, strict=True))
+    others = {name: frame[name] for name in frame.columns if name != PACKED}
+    return pd.DataFrame(by_name | others, index=frame.index, copy=False)

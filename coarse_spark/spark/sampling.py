@@ -1,4 +1,4 @@
-"""Counting the markets and sampling their customers by what is at stake, without leaving the JVM.
+"""Counting the markets and drawing importance samples of their customers, without leaving the JVM.
 
 A third of a sample is uniform, a third follows customers' profit and a third the size of their curves, so that
 a few who carry most of the money cannot escape it.
@@ -21,47 +21,88 @@ from coarse_spark.spark.frames import to_pandas, uniform
 
 _MOST_CELLS = 10 * MAX_MARKETS  # markets times folds
 _PROBES = np.array([0, 0.15, 0.45, 1])  # places in a type's range; a concave profit changes fastest near the bottom
+_LEAST_DIVISOR = 1e-300  # keeps a total of 0 from being divided by
+
+# A market's totals are rounded to these significant figures, so that the order of addition cannot change who is
+# sampled.
+_CUSTOMERS_FIGURES = 12
+_IMPORTANCE_FIGURES = 5
 
 
 @dataclass(frozen=True)
 class Market:
+    """What the census finds of one market.
+
+    Attributes:
+        name: Its name, or None if the customers are not split into markets.
+        code: The number that stands for the name in passes.
+        rows: How many rows it has.
+        customers: How many customers those stand for.
+        importance_totals: The sums, over its customers, of the two measures that sampling follows: the size of their
+            profit, and that of their curves.
+    """
+
     name: str | None
-    code: int  # stands for the name in passes
+    code: int
     rows: int
-    customers: float  # that the rows stand for
-    stakes: tuple[float, ...]
+    customers: float
+    importance_totals: tuple[float, ...]
 
 
 def take_census(frame: DataFrame, space: OfferSpace, parameters: Parameters) -> list[Market]:
-    totals = [
-        F.count("*"),
-        F.expr(f"sum({_weight(parameters)})"),
-        *(F.expr(f"sum({stake})") for stake in _stakes(space, parameters)),
-    ]
+    """Count each market's rows and customers, and total what its sample will be weighted by.
+
+    Args:
+        frame: The customers' parameters, with `market` and `market_name` if there are markets.
+        space: The offers that may be made.
+        parameters: How to make the customer matrix from the frame's columns.
+
+    Returns:
+        The markets, in order of their names.
+
+    Raises:
+        InputError: If the parameters are too large to add up.
+    """
+    totals = [F.count("*"), F.expr(f"sum({_weight_sql(parameters)})")]
+    totals += [F.expr(f"sum({measure})") for measure in _importance_sql(space, parameters)]
+    # Each row is (name, code, rows, customers, *importance totals).
     if "market" in frame.columns:
-        rows = [tuple(row) for row in frame.groupBy("market_name", "market").agg(*totals).limit(_MOST_CELLS).collect()]
+        by_market = frame.groupBy("market_name", "market").agg(*totals).limit(_MOST_CELLS)
+        rows = [tuple(row) for row in by_market.collect()]
     else:
         rows = [(None, 0, *frame.agg(*totals).collect()[0])]
     if not np.isfinite([row[3:] for row in rows]).all():
         raise InputError("The customers' parameters are too large to add up. Express money in larger units.")
-    # Rounded, so that the order of addition cannot change who is sampled.
-    return [
-        Market(name, code, count, float(f"{customers:.12g}"), tuple(significant(np.array(stakes), 5).tolist()))
-        for name, code, count, customers, *stakes in sorted(rows)
-    ]
+    markets = []
+    for name, code, count, customers, *importance_totals in sorted(rows):
+        rounded_customers = float(f"{customers:.{_CUSTOMERS_FIGURES}g}")
+        rounded_totals = significant(np.array(importance_totals), _IMPORTANCE_FIGURES)
+        markets.append(Market(name, code, count, rounded_customers, tuple(rounded_totals.tolist())))
+    return markets
 
 
 def fair_share(counts: Sequence[int], rows: int, total: int) -> int:
-    """The most that may be taken from each market, up to `rows`, for at most `total` in all."""
+    """Share a total among markets, so that what the small ones cannot use goes to the others.
+
+    Args:
+        counts: How many rows each market has.
+        rows: The most to take from one market.
+        total: The most to take in all.
+
+    Returns:
+        The most that may be taken from each market. The total never brings it below 1.
+    """
     for place, count in enumerate(sorted(counts)):
-        if min(count, rows) * (len(counts) - place) > total:
-            return max(1, total // (len(counts) - place))
-        total -= min(count, rows)
+        markets_left = len(counts) - place
+        taken = min(count, rows)
+        if taken * markets_left > total:
+            return max(1, total // markets_left)
+        total -= taken
     return rows
 
 
 def _with_market_values(frame: DataFrame, markets: Sequence[Market], values: Array, names: Sequence[str]) -> DataFrame:
-    """`frame` with a row of `values` (markets x names) beside each market's customers."""
+    """`frame` with a row of the (markets, names) `values` beside each market's customers."""
     literals = [[f"double('{value!r}')" for value in row] for row in values.tolist()]
     if "market" not in frame.columns:
         return frame.selectExpr("*", *(f"{value} AS {name}" for value, name in zip(literals[0], names, strict=True)))
@@ -71,6 +112,7 @@ def _with_market_values(frame: DataFrame, markets: Sequence[Market], values: Arr
 
 
 def _split_by_market(rows: pd.DataFrame, markets: Sequence[Market], order: str) -> list[pd.DataFrame]:
+    """Each market's rows, sorted by the column `order`."""
     rows = rows.iloc[np.argsort(rows[order].to_numpy())]
     if "market" not in rows:
         return [rows]
@@ -81,51 +123,95 @@ def _split_by_market(rows: pd.DataFrame, markets: Sequence[Market], order: str) 
 def draw_samples(
     frame: DataFrame, space: OfferSpace, parameters: Parameters, markets: Sequence[Market], rows: int, total: int
 ) -> list[Sample]:
+    """Draw a weighted sample of each market.
+
+    A customer's importance is the mean of their shares of the market's rows, profit and size of curves, so it sums
+    to 1 over the market. Their rank is a uniform draw over their importance, and they are taken if it is below the
+    sample's size. A market that is no larger than that is taken whole.
+
+    Args:
+        frame: The customers' parameters, with their `key` and `unit`.
+        space: The offers that may be made.
+        parameters: How to make the customer matrix from the frame's columns.
+        markets: The markets, from `take_census`.
+        rows: About how many customers to take from each market.
+        total: Fewer are taken where that would make more than this in all.
+
+    Returns:
+        Each market's sample, in order of rank.
+    """
     rows = fair_share([market.rows for market in markets], rows, total)
-    totals = np.array([(market.rows, *market.stakes) for market in markets])
-    shares = np.where(totals > 0, 1 / np.maximum(totals, 1e-300), 0) / (totals > 0).sum(axis=1, keepdims=True)
+    totals = np.array([(market.rows, *market.importance_totals) for market in markets])  # (markets, 3)
+    is_used = totals > 0  # a measure that is 0 for all of a market's customers is left out of its mean
+    coefficients = np.where(is_used, 1 / np.maximum(totals, _LEAST_DIVISOR), 0) / is_used.sum(axis=1, keepdims=True)
     cutoffs = np.where(totals[:, 0] > rows, rows, np.inf)
-    frame = _with_market_values(frame, markets, np.column_stack([shares, cutoffs]), ["even", "by_0", "by_1", "cutoff"])
-    importance = "even + " + " + ".join(f"by_{i} * {stake}" for i, stake in enumerate(_stakes(space, parameters)))
-    kept = [
-        *parameters.aliases.values(),
-        *(name for name in frame.columns if name in ("market", "unit", "tie_breaker") or name.startswith(SPLIT_ON)),
-    ]
-    ranked = frame.selectExpr(*kept, "key", "cutoff", f"{importance} AS importance")
+    market_values = np.column_stack([coefficients, cutoffs])
+    frame = _with_market_values(frame, markets, market_values, ["even", "by_0", "by_1", "cutoff"])
+
+    profit, curve_size = _importance_sql(space, parameters)
+    importance = f"even + by_0 * {profit} + by_1 * {curve_size}"
+    carried = [name for name in frame.columns if name in ("market", "unit", "tie_breaker") or name.startswith(SPLIT_ON)]
+    ranked = frame.selectExpr(*parameters.aliases.values(), *carried, "key", "cutoff", f"{importance} AS importance")
     ranked = ranked.withColumn("rank", uniform(F.col("key")) / F.col("importance"))
-    drawn = _split_by_market(to_pandas(ranked.where("rank < cutoff").drop("cutoff", "key")), markets, "rank")
-    return [
-        Sample.of(Batch(parameters, {name: part[name].to_numpy() for name in part}), float(cutoff))
-        for part, cutoff in zip(drawn, cutoffs, strict=True)
-    ]
+    taken = ranked.where("rank < cutoff").drop("cutoff", "key")
+
+    samples = []
+    for market_rows, cutoff in zip(_split_by_market(to_pandas(taken), markets, "rank"), cutoffs, strict=True):
+        batch = Batch(parameters, {name: market_rows[name].to_numpy() for name in market_rows})
+        samples.append(Sample.of(batch, float(cutoff)))
+    return samples
 
 
 def draw_evenly(frame: DataFrame, markets: Sequence[Market], rows: int, total: int) -> list[pd.DataFrame]:
-    """A uniform sample of each market, with all the frame's columns, in random order."""
+    """Draw a uniform sample of each market.
+
+    Args:
+        frame: The customers, with their `key`.
+        markets: The markets, from `take_census`.
+        rows: About how many rows to take from each market.
+        total: Fewer are taken where that would make more than this in all.
+
+    Returns:
+        Each market's rows in random order, with all the frame's columns but `market_name`.
+    """
     rows = fair_share([market.rows for market in markets], rows, total)
     chances = np.array([[rows / market.rows] for market in markets])
     frame = _with_market_values(frame.drop("market_name"), markets, chances, ["chance"])
-    return _split_by_market(to_pandas(frame.where(uniform(F.col("key")) < F.col("chance"))), markets, "key")
+    taken = frame.where(uniform(F.col("key")) < F.col("chance"))
+    return _split_by_market(to_pandas(taken), markets, "key")
 
 
-def _stakes(space: OfferSpace, parameters: Parameters) -> tuple[str, str]:
-    """SQL for a customer's best profit among a few levels, and for the size of their effect and cost."""
-
-    def sql(terms: Array, rows: slice) -> str:
-        pairs = list(zip(terms[rows].tolist(), parameters.rows[rows], strict=True))
-        parts = [f"{t * w!r}D * {parameters.aliases[name]}" for t, row in pairs if t for name, w in row.columns.items()]
-        return " + ".join([*parts, f"{sum(t * row.constant for t, row in pairs)!r}D"])
-
-    layout, profits, sizes = space.layout, ["0D"] if space.allow_no_offer else [], []
-    for d, offer_type in enumerate(space.types):
+def _importance_sql(space: OfferSpace, parameters: Parameters) -> tuple[str, str]:
+    """SQL for the size of a customer's best profit among a few levels, and for the size of their effect and cost."""
+    layout = space.layout
+    profits = ["0D"] if space.allow_no_offer else []
+    sizes = []
+    for type_index, offer_type in enumerate(space.types):
         offers = space.vacant(len(_PROBES))
-        offers[:, d] = offer_type.nearest(offer_type.low + (offer_type.high - offer_type.low) * _PROBES)
+        offers[:, type_index] = offer_type.nearest(offer_type.low + (offer_type.high - offer_type.low) * _PROBES)
         terms = space.terms(offers)
-        profits += [sql(row, layout.scored) for row in terms]
-        sizes += [f"abs({sql(terms[-2], layout.effect[d])})", f"abs({sql(terms[-2], layout.cost[d])})"]
-    weight = _weight(parameters)
-    return f"{weight} * abs(greatest({', '.join(profits)}))", f"{weight} * ({' + '.join(sizes)})"
+        profits += [_dot_sql(parameters, offer_terms, layout.scored) for offer_terms in terms]
+        middle_terms = terms[-2]  # of the probe nearest the middle of the range
+        effect = _dot_sql(parameters, middle_terms, layout.effect[type_index])
+        cost = _dot_sql(parameters, middle_terms, layout.cost[type_index])
+        sizes += [f"abs({effect})", f"abs({cost})"]
+    weight = _weight_sql(parameters)
+    best_profit = f"greatest({', '.join(profits)})"
+    curve_size = " + ".join(sizes)
+    return f"{weight} * abs({best_profit})", f"{weight} * ({curve_size})"
 
 
-def _weight(parameters: Parameters) -> str:
+def _dot_sql(parameters: Parameters, terms: Array, rows: slice) -> str:
+    """SQL for `terms[rows]` times those rows of the customer matrix, each of which is linear in the frame's columns."""
+    pairs = list(zip(terms[rows].tolist(), parameters.rows[rows], strict=True))
+    products = []
+    for term, row in pairs:
+        if term != 0:
+            products += [f"{term * weight!r}D * {parameters.aliases[name]}" for name, weight in row.columns.items()]
+    constant = sum(term * row.constant for term, row in pairs)
+    return " + ".join([*products, f"{constant!r}D"])
+
+
+def _weight_sql(parameters: Parameters) -> str:
+    """SQL for how many customers a row stands for."""
     return parameters.aliases[parameters.weight] if parameters.weight else "1D"

@@ -16,29 +16,49 @@ from coarse_spark.spark.frames import with_computed
 
 @dataclass(frozen=True)
 class Within:
+    """How customers fall into groups that share an offer.
+
+    Attributes:
+        group: Each row's group.
+        cache: Caches a DataFrame, as summing the groups takes a shuffle.
+    """
+
     group: Column
-    cache: Callable[[DataFrame], DataFrame]  # as summing the groups takes a shuffle
+    cache: Callable[[DataFrame], DataFrame]
 
 
 def with_group_means(
     df: DataFrame, parameters: Parameters, inputs: Mapping[str, Column], group: Column
 ) -> tuple[DataFrame, dict[str, Column]]:
-    """`df` with bookkeeping columns, and from them the columns of each row's group, as `Batch.deciding` reads them.
+    """Give each row its group's mean of every row of the customer matrix, and its group's size.
 
-    `inputs` are the parameters' columns, by their aliases.
+    Args:
+        df: A row for each customer.
+        parameters: How to make the customer matrix from the inputs.
+        inputs: The parameters' columns, by their aliases.
+        group: Each row's group.
+
+    Returns:
+        `df` with bookkeeping columns; and, computed from those, the columns of each row's group by the names that
+        `Batch.deciding` reads.
     """
     names = [f"{INTERNAL}member_{row}" for row in range(len(parameters.rows))]
-    df = with_computed(df, partial(_members, parameters), inputs, dict.fromkeys(names, "double"))
+    df = with_computed(df, partial(_transposed_matrix, parameters), inputs, dict.fromkeys(names, "double"))
     # Added in the order of their values. Any other would let rounding, and so a tie, depend on the order of the rows.
     members = (
         Window.partitionBy(group).orderBy(*names).rowsBetween(Window.unboundedPreceding, Window.unboundedFollowing)
     )
     df = df.withColumns({name: F.sum(name).over(members) for name in names})
     size = F.col(names[parameters.layout.count])
-    columns = dict(zip(parameters.of_groups().aliases.values(), [*(F.col(n) / size for n in names), size], strict=True))
-    columns |= dict.fromkeys(["tie_breaker", "unit"], F.crc32(group.cast("binary")))
+    means = [F.col(name) / size for name in names]
+    columns = dict(zip(parameters.of_groups().aliases.values(), [*means, size], strict=True))
+    group_hash = F.crc32(group.cast("binary"))
+    columns["tie_breaker"] = group_hash
+    columns["unit"] = group_hash
     return df, {OF_GROUP + name: value for name, value in columns.items()}
 
 
-def _members(parameters: Parameters, rows: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(np.transpose(Batch(parameters, {name: rows[name].to_numpy() for name in rows}).matrix))
+def _transposed_matrix(parameters: Parameters, rows: pd.DataFrame) -> pd.DataFrame:
+    """(N, W): the rows' customer matrix, with a row for each customer."""
+    batch = Batch(parameters, {name: rows[name].to_numpy() for name in rows})
+    return pd.DataFrame(np.transpose(batch.matrix))
