@@ -18,6 +18,8 @@ _SHARED_CELLS = 1_000_000  # 8 MB of work that later terms may use again
 
 @dataclass
 class Product:
+    """The product of two terms, which models an interaction between their features."""
+
     first: Term
     second: Term
 
@@ -34,14 +36,15 @@ class Pickled:
 
     @classmethod
     def of(cls, terms: list[Term], estimator: Any) -> "Pickled":
+        """Store a fitted estimator, compressed, with the terms that make its input columns."""
         return cls(terms, base64.b64encode(zlib.compress(pickle.dumps(estimator, protocol=4), 1)).decode())
 
     @cached_property
     def _estimator(self) -> Any:
         data = base64.b64decode(self.pickled)
-        return pickle.loads(
-            data if data.startswith(pickle.PROTO) else zlib.decompress(data)
-        )  # version 1 did not compress
+        if not data.startswith(pickle.PROTO):  # version 1 did not compress
+            data = zlib.decompress(data)
+        return pickle.loads(data)
 
     def __call__(self, features: Array) -> Array:
         return self._estimator.predict(expand(self.terms, features))
@@ -51,7 +54,7 @@ class Pickled:
 
 
 def softmax(scores: Array) -> Array:
-    """(N, A) logarithms of odds -> chances."""
+    """Turn (N, A) logarithms of odds into (N, A) chances, which add up to 1 in each row."""
     odds = np.exp(scores - scores.max(axis=1, keepdims=True))
     return odds / odds.sum(axis=1, keepdims=True)
 
@@ -73,5 +76,6 @@ class Predictor:
         return total
 
     def plus(self, other: "Predictor", times: float) -> "Predictor":
-        scaled = [(float(times * weight), part) for weight, part in other.parts if times]
+        """Return the predictor `self + times * other`. If `times` is 0, it has none of the other's parts."""
+        scaled = [(float(times * weight), part) for weight, part in other.parts] if times else []
         return Predictor(float(self.constant + times * other.constant), self.parts + scaled)

@@ -28,7 +28,12 @@ _FEWEST_ROWS = 20  # that a term must set apart
 _MOST_CATEGORIES = 30  # of one feature; the trees see the rest
 _SHAPING_ROWS = 20_000  # enough to place the knots
 _CHUNK_ROWS = 8_192  # expanded at a time, to stay in the processor's cache
+_FEWEST_RANK_KNOTS = 5  # distinct ones, for a number to get terms in its rank
+# Where there are too many terms, those worth least are dropped.
 _WORTH = {"value": 1.0, "rank": 0.6, "rank_square": 0.3, "square": 0.2}
+_WORTH_PER_SHARE = 6  # an indicator's worth, over the share of the rows on its rarer side
+_MOST_INDICATOR_WORTH = 0.9  # less than a number's value is worth
+_INDICATOR_KINDS = ("missing", "category")
 LINEAR_KINDS = ("value", "missing", "category")
 
 Shared = dict[tuple[int, str, tuple[float, ...]], Array]  # what terms are functions of, by feature and knots
@@ -36,6 +41,8 @@ Shared = dict[tuple[int, str, tuple[float, ...]], Array]  # what terms are funct
 
 @dataclass(frozen=True)
 class Term:
+    """One function of one feature, less `centre` and over `scale`. A gap in a number gives 0."""
+
     feature: int
     kind: str  # value, square, rank, rank_square, missing, category, or a polynomial in the normal score
     knots: list[float]  # the feature's quantiles, or a category's code
@@ -43,14 +50,20 @@ class Term:
     scale: float = 1.0
 
     def __call__(self, features: Array, shared: Shared | None = None) -> Array:
-        """Terms of the same `features` may share their work."""
-        values, shared = features[:, self.feature], {} if shared is None else shared
-        if self.kind in ("missing", "category"):
-            raw = np.isnan(values) if self.kind == "missing" else values == self.knots[0]
+        """Evaluate the term: (N, features) -> (N,). Terms of the same `features` may share their work in `shared`."""
+        values = features[:, self.feature]
+        if shared is None:
+            shared = {}
+        if self.kind == "missing":
+            raw = np.isnan(values)
+        elif self.kind == "category":
+            raw = values == self.knots[0]
         else:
             base, shape = _SHAPES[self.kind]
-            if (key := (self.feature, base, tuple(self.knots))) not in shared:
-                shared[key] = _base(values, *key[1:])
+            knots = tuple(self.knots)
+            key = (self.feature, base, knots)
+            if key not in shared:
+                shared[key] = _base(values, base, knots)
             raw = shape(shared[key])
         standard = raw - self.centre
         standard *= 1 / self.scale
@@ -58,14 +71,17 @@ class Term:
         return standard
 
     def standardised(self, features: Array) -> "Term | None":
+        """Return this raw term with mean 0 and variance 1 on (N, features) rows, or None if it is constant there."""
         values = self(features)
-        values = values if self.kind in ("missing", "category") else values[~np.isnan(features[:, self.feature])]
+        if self.kind not in _INDICATOR_KINDS:
+            values = values[~np.isnan(features[:, self.feature])]
         if values.min() == values.max():
             return None
         return Term(self.feature, self.kind, self.knots, float(values.mean()), float(values.std()))
 
 
 def _base(values: Array, base: str, knots: tuple[float, ...]) -> Array:
+    """Turn (N,) values into their clipped distance from the middle knot, their rank from -1 to 1, or normal score."""
     if base == "value":
         return np.clip(values.astype(float), knots[0], knots[-1]) - knots[len(knots) // 2]
     return _interpolation(knots, base)(values)
@@ -77,9 +93,15 @@ def _interpolation(knots: tuple[float, ...], base: str) -> Interpolation:
 
 
 def choose_terms(features: Array, categorical: list[int], normal: tuple[str, ...] = ()) -> list[Term]:
-    """The terms that these rows can support; `categorical` lists the features that hold category codes.
+    """Choose the terms that these rows can support.
 
-    With `normal` kinds, numbers get those and no others.
+    Args:
+        features: (N, features). Only the first `_SHAPING_ROWS` are read.
+        categorical: The features that hold category codes.
+        normal: Kinds of term in the normal score. If any are given, numbers get those and no others.
+
+    Returns:
+        The standardised terms, in the order of their features.
     """
     features = np.asfortranarray(features[:_SHAPING_ROWS])
     terms = []
@@ -89,26 +111,38 @@ def choose_terms(features: Array, categorical: list[int], normal: tuple[str, ...
             terms.append(Term(index, "missing", []))
         distinct, counts = np.unique(known, return_counts=True)
         if index in categorical or len(distinct) == 2:
-            common = np.argsort(-counts, kind="stable")[: _MOST_CATEGORIES if len(distinct) > 2 else 1]
+            most = _MOST_CATEGORIES if len(distinct) > 2 else 1  # one indicator tells two values apart
+            common = np.argsort(-counts, kind="stable")[:most]
             terms += [Term(index, "category", [float(distinct[i])]) for i in common if counts[i] >= _FEWEST_ROWS]
         elif normal and len(known) >= _FEWEST_ROWS:
             knots = np.quantile(known, _NORMAL_KNOTS).tolist()
-            terms += [Term(index, kind, knots) for kind in normal[: len(set(knots)) - 1]]
+            highest_degree = len(set(knots)) - 1
+            terms += [Term(index, kind, knots) for kind in normal[:highest_degree]]
         elif len(known) >= _FEWEST_ROWS:
             knots = np.unique(np.quantile(known, _KNOTS)).tolist()
-            kinds = ("value", "square", "rank", "rank_square") if len(knots) > 4 else ("value", "square")
+            kinds = ["value", "square"]
+            if len(knots) >= _FEWEST_RANK_KNOTS:
+                kinds += ["rank", "rank_square"]
             terms += [Term(index, kind, knots) for kind in kinds]
-    return [term for term in (term.standardised(features) for term in terms) if term]
+    standardised = [term.standardised(features) for term in terms]
+    return [term for term in standardised if term is not None]
 
 
 def most_useful(terms: list[Term], most: int) -> list[Term]:
-    """At most so many, in their order. Rare categories and the later shapes of each number go first."""
-    worth = [_WORTH.get(term.kind) or min(0.9, 6 * min(term.centre, 1 - term.centre)) for term in terms]
-    return [terms[place] for place in sorted(sorted(range(len(terms)), key=lambda place: -worth[place])[:most])]
+    """Keep at most `most` terms, in their order. Rare categories and the later shapes of each number go first."""
+    best_first = sorted(range(len(terms)), key=lambda place: -_worth(terms[place]))
+    return [terms[place] for place in sorted(best_first[:most])]
+
+
+def _worth(term: Term) -> float:
+    if term.kind in _WORTH:
+        return _WORTH[term.kind]
+    rarer_share = min(term.centre, 1 - term.centre)  # an indicator's centre is its share of the rows
+    return min(_MOST_INDICATOR_WORTH, _WORTH_PER_SHARE * rarer_share)
 
 
 def expand(terms: list[Term], features: Array, dtype: Any = np.float32) -> Array:
-    """(N, features) -> (N, terms)."""
+    """Evaluate the terms, a chunk of rows at a time: (N, features) -> (N, terms) of this `dtype`."""
     expanded = np.empty((len(features), len(terms)), dtype=dtype)
     for start in range(0, len(features), _CHUNK_ROWS):
         rows = slice(start, start + _CHUNK_ROWS)
@@ -118,7 +152,8 @@ def expand(terms: list[Term], features: Array, dtype: Any = np.float32) -> Array
 
 def expand_by_column(terms: list[Term], features: Array, dtype: Any = np.float64) -> Array:
     """What `expand` gives, with each term's values together in memory."""
-    expanded, features = np.empty((len(terms), len(features)), dtype), np.asfortranarray(features)
+    expanded = np.empty((len(terms), len(features)), dtype)
+    features = np.asfortranarray(features)
     shared: Shared = {}
     for place, term in enumerate(terms):
         if term.feature != terms[place - 1].feature:
