@@ -1,4 +1,7 @@
-"""One offer type's curves as a function of the features, fitted on its arms and the control group."""
+"""One offer type's curves as a function of the features, fitted on its arms and the control group.
+
+Shapes use N for rows and K for a curve's coefficients.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
@@ -16,6 +19,8 @@ if TYPE_CHECKING:
 _ALPHA_EVIDENCE = 2.5  # a z-score; short of it, customers are taken to differ in beta alone, as in the paper
 _SHAPE_LEVEL = 1e-3  # of the test of the log; low, as a free curve is noisier and every fold makes the test
 _FEWEST_UNITS = 10  # in an arm, for its variance to be known well enough for that test
+_LEAST_SQUARES_SUM = 1e-18  # keeps the precision of an arm with no noise finite
+_LEAST_MULTIPLIER = 1e-3  # of the largest; a smaller one is raised to this, as it is divided by
 
 
 @dataclass(frozen=True)
@@ -34,20 +39,22 @@ class Comparison:
 
     @property
     def treated(self) -> Array:
+        """(N,) whether each row got an offer."""
         return self.arm > 0
 
     def centred(self, values: Array) -> Array:
+        """Take from (N,) values their weighted mean among customers of the same `kind`."""
         return values - group_average(values, self.kind, self.weights)
 
     def at_arms(self, coefficients: Array) -> Array:
-        """(K, N) -> (arms of the type, N)."""
+        """Evaluate curves at the type's arms: (K, N) coefficients -> (arms of the type, N) effects."""
         return dot(coefficients.T, self.curve.basis_at_response(self.arm_responses[:, None]))
 
     def arm_effects(self) -> Array:
         """Each arm's mean less the control group's; NaN for an arm with no rows."""
-        totals, sizes = (
-            np.bincount(self.arm, self.weights * v, len(self.arm_responses) + 1) for v in (self.outcome, 1)
-        )
+        arms = len(self.arm_responses) + 1
+        totals = np.bincount(self.arm, self.weights * self.outcome, arms)
+        sizes = np.bincount(self.arm, self.weights, arms)
         means = totals / np.where(sizes > 0, sizes, np.nan)
         return means[1:] - means[0]
 
@@ -55,6 +62,9 @@ class Comparison:
 @dataclass
 class Effect:
     """The average curve, and how customers depart from it.
+
+    The curve is `alpha + beta * response`. With the response log(1 + level), that is the paper's equation
+    `eq:CATE-Log-Form`, in "Estimation procedure".
 
     `deviation` is a customer's extra effect at the average tested response, `centre`. `alpha_share` of it lies in
     alpha and the rest in beta. `alpha_shift` moves more between the two, leaving the effect at `centre` as it is.
@@ -72,27 +82,43 @@ class Effect:
 
     @property
     def average(self) -> list[float]:
+        """The average curve's K coefficients."""
         return [self.alpha, self.beta]
 
     @property
     def predictors(self) -> list[Predictor]:
+        """The fitted functions by which customers depart from the average."""
         return [self.deviation, self.alpha_shift]
 
     def weighted(self, average: float, deviations: float) -> "Effect":
-        deviation, shift = (Predictor().plus(predictor, deviations) for predictor in self.predictors)
+        """Multiply the average curve by `average`, and customers' departures from it by `deviations`."""
         return replace(
-            self, alpha=average * self.alpha, beta=average * self.beta, deviation=deviation, alpha_shift=shift
+            self,
+            alpha=average * self.alpha,
+            beta=average * self.beta,
+            deviation=Predictor().plus(self.deviation, deviations),
+            alpha_shift=Predictor().plus(self.alpha_shift, deviations),
         )
 
     def curves(self, curve: Curve, features: Array) -> Array:
-        """(K + 1, N): the coefficients, which may yet fall, then the R² of a forest's curves."""
+        """Predict each customer's curve.
+
+        Args:
+            curve: The shape to fit through a forest's effects.
+            features: (N, features).
+
+        Returns:
+            (K + 1, N) the coefficients, which may yet fall, then the R² of a forest's curves, or NaN without one.
+        """
         if self.forest:
-            effects, responses = self.forest(features).T, np.array(self.arm_responses)
+            effects = self.forest(features).T
+            responses = np.array(self.arm_responses)
             return np.vstack([fit_curves(curve, effects, responses), r_squared(curve, effects, responses)])
         coefficients = self.coefficients(self.deviation(features), self.alpha_shift(features))
         return np.vstack([coefficients, np.full(len(features), np.nan)])
 
     def coefficients(self, deviation: Array, alpha_shift: Array) -> Array:
+        """Turn the (N,) values of the two predictors into each customer's alpha and beta, (2, N)."""
         in_alpha = self.alpha_share * deviation + alpha_shift
         return np.array([self.alpha + in_alpha, self.beta + (deviation - in_alpha) / self.centre])
 
@@ -107,10 +133,12 @@ class FreeEffect:
     forest: Pickled | None = None  # gives effects per arm instead, each with a pattern
 
     def weighted(self, average: float, deviations: float) -> "FreeEffect":
+        """Multiply the average curve by `average`, and customers' departures from it by `deviations`."""
         predictors = [Predictor().plus(predictor, deviations) for predictor in self.predictors]
         return replace(self, average=[average * effect for effect in self.average], predictors=predictors)
 
     def curves(self, curve: Curve, features: Array) -> Array:
+        """Predict as `Effect.curves` does: (N, features) -> (K + 1, N), the effects at the knots and a row of NaN."""
         if self.forest:
             effects = np.array(self.patterns).T @ self.forest(features).T
         else:
@@ -124,18 +152,33 @@ Learnt = tuple[Effect | FreeEffect, Array | None]  # with the rows' (K, N) coeff
 
 
 def average_effect(rows: Comparison) -> Effect:
-    """The same curve for everyone, by weighted least squares."""
-    treated, weights = rows.treated, rows.weights
-    effects = rows.outcome[treated] - np.average(rows.outcome[~treated], weights=weights[~treated])
+    """Fit the same curve for everyone, by weighted least squares."""
+    treated = rows.treated
+    weights = rows.weights
+    control_mean = np.average(rows.outcome[~treated], weights=weights[~treated])
+    effects = rows.outcome[treated] - control_mean
     alpha, beta = fit_curves(rows.curve, effects, rows.response[treated], weights[treated]).tolist()
-    return Effect(alpha, beta, float(np.average(rows.response[treated], weights=weights[treated])))
+    centre = float(np.average(rows.response[treated], weights=weights[treated]))
+    return Effect(alpha, beta, centre)
 
 
 def learn_effect(rows: Comparison, learner: "Learner") -> Learnt:
-    """An R-learner on the curve's coefficients, which pools all the type's arms and serves continuous levels."""
+    """Fit an R-learner on the curve's coefficients, which pools all the type's arms and serves continuous levels.
+
+    Args:
+        rows: The type's rows and the control group's.
+        learner: The regression on the shard's features.
+
+    Returns:
+        The effect, and the rows' (K, N) coefficients as if each had been left out.
+    """
     if isinstance(rows.curve, FreeCurve):
         return _learn_free_effect(rows, learner)
-    effect, treated, weights = average_effect(rows), rows.treated, rows.weights
+    effect = average_effect(rows)
+    treated = rows.treated
+    weights = rows.weights
+
+    # First, how customers differ if they differ in beta alone.
     residual = rows.centred(rows.outcome - treated * (effect.alpha + effect.beta * rows.response))
     multiplier = rows.centred(rows.response / effect.centre)
     effect.deviation, deviation = _learn_multiplier(learner, rows.places, residual, multiplier, weights)
@@ -143,43 +186,65 @@ def learn_effect(rows: Comparison, learner: "Learner") -> Learnt:
         effect.alpha_share = 1.0  # one level shows no slope
         return effect, effect.coefficients(deviation, np.zeros(len(deviation)))
 
+    # Second, the share of that deviation which lies in alpha, by least squares with a robust standard error.
     shift = treated * (1 - rows.response / effect.centre)  # what moving a unit from beta to alpha does to a row
     columns = np.column_stack([multiplier * deviation, shift * deviation])
     if deviation.any():
         inverse = np.linalg.pinv((columns.T * weights) @ columns)
         scale, in_alpha = inverse @ (columns.T @ (weights * residual))
-        noise = np.linalg.norm((columns @ inverse[1]) * weights * (residual - columns @ [scale, in_alpha]))
-        if scale > 0 and abs(in_alpha) > _ALPHA_EVIDENCE * noise:
-            effect.deviation, effect.alpha_share = Predictor().plus(effect.deviation, scale), float(in_alpha / scale)
-            columns, deviation = columns * [scale, in_alpha], scale * deviation
+        standard_error = np.linalg.norm((columns @ inverse[1]) * weights * (residual - columns @ [scale, in_alpha]))
+        if scale > 0 and abs(in_alpha) > _ALPHA_EVIDENCE * standard_error:
+            effect.deviation = Predictor().plus(effect.deviation, scale)
+            effect.alpha_share = float(in_alpha / scale)
+            columns = columns * [scale, in_alpha]
+            deviation = scale * deviation
         else:
             columns = columns[:, :1]
-    parts = rows.places, residual - columns.sum(axis=1), shift, weights
+
+    # Third, any other shift between alpha and beta. Only treated rows show it.
+    unexplained = residual - columns.sum(axis=1)
     shifts = np.zeros(len(treated))
-    effect.alpha_shift, shifts[treated] = _learn_multiplier(learner, *(part[treated] for part in parts))
+    effect.alpha_shift, shifts[treated] = _learn_multiplier(
+        learner, rows.places[treated], unexplained[treated], shift[treated], weights[treated]
+    )
     if effect.alpha_shift.parts:
         shifts[~treated] = effect.alpha_shift(learner.features[rows.places[~treated]])
     return effect, effect.coefficients(deviation, shifts)
 
 
 def _free_average(rows: Comparison) -> Array:
+    """Find the (K,) average effects at a free curve's knots, from the arms that have rows."""
     measured = rows.arm_effects()
-    return rows.curve.projection(rows.arm_responses[~np.isnan(measured)]) @ measured[~np.isnan(measured)]
+    has_rows = ~np.isnan(measured)
+    return rows.curve.projection(rows.arm_responses[has_rows]) @ measured[has_rows]
+
+
+def _by_row(rows: Comparison, at_arms: Array) -> Array:
+    """Give each row the value of its arm, or 0 for control: (arms of the type,) -> (N,)."""
+    return np.append(0, at_arms)[rows.arm]
 
 
 def _learn_free_effect(rows: Comparison, learner: "Learner") -> Learnt:
     """Customers may differ in the strength of the average curve, and in a slope along the levels."""
     average = _free_average(rows)
-    effect, left_out = FreeEffect(average.tolist()), np.tile(average[:, None], len(rows.arm))
-    residual, sizes = rows.centred(rows.outcome - np.append(0, average)[rows.arm]), np.abs(rows.arm_responses)
+    effect = FreeEffect(average.tolist())
+    left_out = np.tile(average[:, None], len(rows.arm))
+    residual = rows.centred(rows.outcome - _by_row(rows, average))
+
     # The level's own pattern first, as it owes nothing to noise; then what the average curve has besides.
-    slope = rows.arm_responses / sizes.mean()
-    first, second = (rows.centred(np.append(0, pattern)[rows.arm]) for pattern in (slope, average))
-    rest = average - slope * (rows.weights @ (first * second)) / (rows.weights @ first**2)
-    for pattern in [slope, rest / np.abs(rest).mean()] if len(average) > 1 and rest.any() else [slope]:
-        multiplier = rows.centred(np.append(0, pattern)[rows.arm])
+    slope = rows.arm_responses / np.abs(rows.arm_responses).mean()
+    row_slope = rows.centred(_by_row(rows, slope))
+    row_average = rows.centred(_by_row(rows, average))
+    rest = average - slope * (rows.weights @ (row_slope * row_average)) / (rows.weights @ row_slope**2)
+    patterns = [slope]
+    if len(average) > 1 and rest.any():
+        patterns.append(rest / np.abs(rest).mean())
+
+    for pattern in patterns:
+        multiplier = rows.centred(_by_row(rows, pattern))
         predictor, values = _learn_multiplier(learner, rows.places, residual, multiplier, rows.weights)
-        residual, left_out = residual - multiplier * values, left_out + np.outer(pattern, values)
+        residual = residual - multiplier * values
+        left_out = left_out + np.outer(pattern, values)
         effect.patterns.append(pattern.tolist())
         effect.predictors.append(predictor)
     return effect, left_out
@@ -187,13 +252,25 @@ def _learn_free_effect(rows: Comparison, learner: "Learner") -> Learnt:
 
 def _learn_multiplier(learner: "Learner", rows: Array, outcome: Array, multiplier: Array, weights: Array) -> "Fit":
     """The function f that best fits `outcome = f(features) * multiplier`, and its out-of-sample values."""
-    floor = 1e-3 * np.abs(multiplier).max()
+    floor = _LEAST_MULTIPLIER * np.abs(multiplier).max()
     multiplier = np.where(np.abs(multiplier) < floor, floor, multiplier)
     return learner.fit(rows, outcome / multiplier, weights * multiplier**2)
 
 
 def grow_forest(rows: Comparison, learner: "Learner", trees: int, min_leaf: int) -> Learnt:
-    """The paper's first step: an honest causal forest gives each arm's effect, and curves are fitted to those."""
+    """Fit the paper's first step: an honest causal forest gives each arm's effect, and curves are fitted to those.
+
+    See "Estimation procedure" in the paper.
+
+    Args:
+        rows: The type's rows and the control group's.
+        learner: Supplies the shard's features, their terms and the seed.
+        trees: The number of trees.
+        min_leaf: The fewest rows in a leaf.
+
+    Returns:
+        The effect, which is the average curve if no feature is usable, and None in place of left-out coefficients.
+    """
     from econml.grf import CausalForest
 
     effect = FreeEffect(_free_average(rows).tolist()) if isinstance(rows.curve, FreeCurve) else average_effect(rows)
@@ -213,22 +290,39 @@ def grow_forest(rows: Comparison, learner: "Learner", trees: int, min_leaf: int)
 
 
 def rejects_shape(rows: Comparison, clusters: Array | None) -> bool:
-    """Whether the arms' means depart from the rising curve that fits them best by more than chance would explain."""
+    """Test the curve's shape against the arms' means, by chi-squared.
+
+    Args:
+        rows: The type's rows and the control group's.
+        clusters: The cluster of each of the shard's rows, if the experiment has any.
+
+    Returns:
+        Whether the means depart from the rising curve that fits them best by more than chance would explain.
+    """
     from scipy.special import chdtrc
 
     arms = len(rows.arm_responses) + 1
     errors = rows.weights * (rows.outcome - group_average(rows.outcome, rows.arm, rows.weights))
     units = np.arange(len(errors)) if clusters is None else clusters[rows.places]
-    cells, cell = np.unique(units * arms + rows.arm, return_inverse=True)
-    counts = np.bincount(cells % arms, minlength=arms)
+    # One unit's rows in one arm make one observation.
+    codes, observation = np.unique(units * arms + rows.arm, return_inverse=True)
+    observed_arm = codes % arms
+    counts = np.bincount(observed_arm, minlength=arms)
     tested = np.flatnonzero(counts[1:] >= _FEWEST_UNITS)
     if len(tested) < 2:
         return False
+
     # An arm with few events understates its own variance, so none counts as less noisy than all of them together.
-    squares = np.bincount(cells % arms, np.bincount(cell, errors) ** 2, arms)
+    squares = np.bincount(observed_arm, np.bincount(observation, errors) ** 2, arms)
     weight_squares = np.bincount(rows.arm, rows.weights**2, arms)
-    squares = np.maximum(squares, squares.sum() / weight_squares.sum() * weight_squares)[1:][tested]
-    precision = np.bincount(rows.arm, rows.weights, arms)[1:][tested] ** 2 / np.maximum(squares, 1e-18)
-    effects, responses = rows.arm_effects()[tested], rows.arm_responses[tested]
+    pooled_squares = squares.sum() / weight_squares.sum() * weight_squares
+    squares = np.maximum(squares, pooled_squares)[1:][tested]
+    sizes = np.bincount(rows.arm, rows.weights, arms)[1:][tested]
+    precision = sizes**2 / np.maximum(squares, _LEAST_SQUARES_SUM)
+
+    effects = rows.arm_effects()[tested]
+    responses = rows.arm_responses[tested]
     fitted = dot(fit_curves(rows.curve, effects, responses, precision), rows.curve.basis_at_response(responses))
-    return bool(chdtrc(max(len(tested) - 2, 1), precision @ (effects - fitted) ** 2) < _SHAPE_LEVEL)
+    chi_squared = precision @ (effects - fitted) ** 2
+    degrees_of_freedom = max(len(tested) - 2, 1)
+    return bool(chdtrc(degrees_of_freedom, chi_squared) < _SHAPE_LEVEL)

@@ -11,6 +11,9 @@ _FEW_REFUNDS = 0.05  # of the other rows; with more, a mean may well be negative
 _SKEWED = 1.0  # a positive outcome less skewed than this is as well served by the plain model
 _FEWEST_EVENTS = 30  # to model a basket from
 _LARGEST_LOG = 30.0  # bounds a linear predictor, so that nothing overflows
+_SMALLEST_MEAN = 1e-9  # bounds a mean, and a chance's distance from 1, so that the link is finite
+_TRACE = 1e-6  # of a typical outcome; less counts as 0, as a cost that was added back leaves a trace
+_WHOLE_TOLERANCE = 1e-3  # how far a count may lie from a whole number
 
 # Each family's factors, by the distribution whose mean and variance they assume.
 FACTORS = {
@@ -32,38 +35,46 @@ class Family:
 
     @classmethod
     def of(cls, outcome: Array) -> "Family":
+        """Tell the family of (N,) outcomes: the first of binary, count, spend, positive and continuous that fits."""
         size = np.abs(outcome).mean()
-        outcome = np.where(np.abs(outcome) > 1e-6 * size, outcome, 0)  # a cost that was added back leaves a trace
+        outcome = np.where(np.abs(outcome) > _TRACE * size, outcome, 0)
         values, counts = np.unique(outcome.astype(np.float32), return_counts=True)
         if len(values) == 2:
             origin, other = values[np.argsort(np.abs(values))].tolist()
             return cls("binary", origin, other - origin)
-        sign, events = np.sign(outcome.sum()), outcome[outcome != 0]
-        if len(values) > 2 and sign and np.mean(sign * events < 0) <= _FEW_REFUNDS:
-            commonest = float(values[np.where(values == 0, 0, counts).argmax()])
-            multiples = values / commonest
-            if multiples.min() == 0 and np.allclose(multiples, multiples.round(), 0, 1e-3):
-                return cls("count", 0.0, commonest)
-            if len(events) >= _FEWEST_EVENTS and len(events) <= (1 - _MANY_ZEROS) * len(outcome):
+        sign = np.sign(outcome.sum())
+        events = outcome[outcome != 0]
+        if len(values) > 2 and sign != 0 and np.mean(sign * events < 0) <= _FEW_REFUNDS:
+            commonest_event = float(values[np.where(values == 0, 0, counts).argmax()])
+            multiples = values / commonest_event
+            if multiples.min() == 0 and np.allclose(multiples, multiples.round(), rtol=0, atol=_WHOLE_TOLERANCE):
+                return cls("count", 0.0, commonest_event)
+            if _FEWEST_EVENTS <= len(events) <= (1 - _MANY_ZEROS) * len(outcome):
                 return cls("spend", 0.0, float(events.mean()))
-            if sign * np.mean((outcome - outcome.mean()) ** 3) > _SKEWED * outcome.std() ** 3:
+            third_moment = np.mean((outcome - outcome.mean()) ** 3)
+            if sign * third_moment > _SKEWED * outcome.std() ** 3:
                 return cls("positive", 0.0, float(outcome.mean()))
         return cls.continuous(outcome)
 
     @classmethod
     def continuous(cls, outcome: Array) -> "Family":
+        """Return the continuous family that standardises these (N,) outcomes."""
         return cls("continuous", float(outcome.mean()), float(outcome.std()) or 1.0)
 
     def targets(self, outcome: Array) -> list[tuple[Array, Array]]:
-        """For each factor, its (N,) target and which rows have one."""
-        y, everyone = (outcome - self.origin) / self.unit, np.ones(len(outcome), dtype=bool)
+        """Split (N,) outcomes into each factor's (N,) target, with an (N,) mask of the rows that have one."""
+        y = (outcome - self.origin) / self.unit
+        everyone = np.ones(len(outcome), dtype=bool)
         if self.name == "spend":
-            bought = np.abs(y) > 1e-6
-            return [(1.0 * bought, everyone), (y, bought)]
-        return [(1.0 * (y > 0.5) if self.name == "binary" else y, everyone)]
+            bought = np.abs(y) > _TRACE
+            return [(bought.astype(float), everyone), (y, bought)]
+        if self.name == "binary":
+            return [((y > 0.5).astype(float), everyone)]
+        return [(y, everyone)]
 
 
 def mean_of(distribution: str, linear: Array) -> Array:
+    """Turn a linear predictor of any shape into a mean, by the inverse of `link_of`."""
     if distribution == "normal":
         return linear
     odds = np.exp(np.clip(linear, -_LARGEST_LOG, _LARGEST_LOG))
@@ -71,15 +82,31 @@ def mean_of(distribution: str, linear: Array) -> Array:
 
 
 def link_of(distribution: str, mean: Array) -> Array:
+    """Put a mean of any shape on the link's scale: itself if normal, its log odds if Bernoulli, or else its log."""
     if distribution == "normal":
         return mean
-    mean = np.maximum(mean, 1e-9)
-    return np.log(mean / np.maximum(1 - mean, 1e-9)) if distribution == "bernoulli" else np.log(mean)
+    mean = np.maximum(mean, _SMALLEST_MEAN)
+    if distribution == "bernoulli":
+        return np.log(mean / np.maximum(1 - mean, _SMALLEST_MEAN))
+    return np.log(mean)
 
 
 def score_and_information(distribution: str, target: Array, linear: Array) -> tuple[Array, Array]:
-    """Each row's slope of the quasi-likelihood in its linear predictor, and its expected curvature."""
+    """Differentiate each row's quasi-likelihood in its linear predictor.
+
+    Args:
+        distribution: "normal", "gamma", "bernoulli" or "poisson".
+        target: (N,) observed values.
+        linear: (N,) the linear predictor.
+
+    Returns:
+        The slope and the expected curvature, each (N,).
+    """
     mean = mean_of(distribution, linear)
-    if distribution in ("normal", "gamma"):
-        return target - mean if distribution == "normal" else target / mean - 1, np.ones(len(mean))
-    return target - mean, mean * (1 - mean) if distribution == "bernoulli" else mean
+    if distribution == "normal":
+        return target - mean, np.ones(len(mean))
+    if distribution == "gamma":
+        return target / mean - 1, np.ones(len(mean))
+    if distribution == "bernoulli":
+        return target - mean, mean * (1 - mean)
+    return target - mean, mean

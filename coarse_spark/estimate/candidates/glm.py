@@ -1,4 +1,8 @@
-"""The expected outcome in every arm, as a product of generalised linear models on a boosted baseline."""
+"""The expected outcome in every arm, as a product of generalised linear models on a boosted baseline.
+
+Shapes use N for rows, A for arms and T for a factor's columns. `expanded` is the (N, terms) values of the features'
+terms.
+"""
 
 from dataclasses import dataclass, field
 
@@ -9,7 +13,7 @@ from coarse_spark.estimate.candidates.families import Family, mean_of, score_and
 from coarse_spark.estimate.regression.predictors import Predictor
 from coarse_spark.estimate.regression.terms import Term, expand, expand_by_column
 
-OWN_TERMS = 3  # before the features': a constant, the baseline and its square
+BASELINE_TERMS = 3  # before the features': a constant, the baseline and its square
 WIDEST = 4.0  # standard deviations of the baseline, beyond which its terms stop growing
 
 
@@ -26,19 +30,21 @@ class Curvature:
     boosted: Predictor
 
     def squared(self, columns: Array) -> Array:
+        """Square the standardised linear term, and take off 1 to centre it: (N, T) -> (N,)."""
         return np.clip(columns @ np.array(self.index), -WIDEST, WIDEST) ** 2 - 1
 
     def __call__(self, features: Array, columns: Array) -> Array:
-        """(A, N)."""
+        """Return what this adds to each row's linear predictor in each arm, (A, N)."""
         return np.outer(self.pattern, self.square * self.squared(columns) + self.boosted(features))
 
 
 @dataclass
 class Factor:
-    """On its link's scale: a baseline for all arms, plus each arm's `coefficients` on the `columns`, plus any
-    `curvatures`.
+    """One generalised linear model, whose mean is a factor of the outcome's.
 
-    The baseline is `slopes` on the features' terms, plus `boosted`. It has the mean `centre` and the spread `scale`.
+    On its link's scale it is a baseline for all arms, plus each arm's `coefficients` on the `columns`, plus any
+    `curvatures`. The baseline is `slopes` on the features' terms, plus `boosted`. It has the mean `centre` and the
+    spread `scale`.
     """
 
     distribution: str
@@ -50,29 +56,40 @@ class Factor:
     curvatures: list[Curvature] = field(default_factory=list)
 
     def baseline(self, features: Array, expanded: Array) -> Array:
+        """Return the (N,) part of the linear predictor that all arms share."""
         return expanded @ np.array(self.slopes) + self.boosted(features)
 
     def columns(self, baseline: Array, expanded: Array) -> Array:
-        """(N, T)."""
+        """Build the (N, T) columns: a constant, the standardised (N,) baseline, its square, then `expanded`."""
         standard = np.clip((baseline - self.centre) / self.scale, -WIDEST, WIDEST)
-        columns = np.empty_like(expanded, float, shape=(len(baseline), OWN_TERMS + expanded.shape[1]))
-        columns[:, 0], columns[:, 1], columns[:, 2] = 1, standard, (standard**2 - 1) / 2**0.5
-        columns[:, OWN_TERMS:] = expanded
+        columns = np.empty_like(expanded, float, shape=(len(baseline), BASELINE_TERMS + expanded.shape[1]))
+        columns[:, 0] = 1
+        columns[:, 1] = standard
+        columns[:, 2] = (standard**2 - 1) / 2**0.5  # has mean 0 and variance 1 if the baseline is normal
+        columns[:, BASELINE_TERMS:] = expanded
         return columns
 
     def offsets(self, features: Array, baseline: Array, columns: Array) -> Array:
-        """(A, N): all but the linear term."""
+        """Return the (A, N) baseline plus curvatures: all of the linear predictor but the `coefficients`' term."""
         everyone = np.broadcast_to(baseline, (len(self.coefficients), len(baseline)))
         return sum((curvature(features, columns) for curvature in self.curvatures), everyone)
 
     def means(self, offsets: Array, columns: Array) -> Array:
-        """(A, N)."""
+        """Return each row's mean in each arm, (A, N), from the (A, N) offsets and (N, T) columns."""
         return mean_of(self.distribution, offsets + np.array(self.coefficients) @ columns.T)
 
     def sums(self, offset: Array, columns: Array, arm: Array, target: Array, weights: Array) -> Array:
-        """(A, T, T + 1): by arm, what a step of Newton's method from the `coefficients` needs of these rows.
+        """Sum what a step of Newton's method from the `coefficients` needs of these rows.
 
-        `offset` is (N,), each row's in its own arm.
+        Args:
+            offset: (N,) each row's offset in the arm that it got.
+            columns: (N, T).
+            arm: (N,) each row's arm.
+            target: (N,) observed values.
+            weights: (N,) the rows' weights.
+
+        Returns:
+            (A, T, T + 1) each arm's information matrix X'WX, with its working score X'Wz as a last column.
         """
         sums = np.zeros((len(self.coefficients), columns.shape[1], columns.shape[1] + 1))
         for place in np.unique(arm):
@@ -88,13 +105,16 @@ class Factor:
 
 @dataclass
 class Glm:
+    """The expected outcome: the family's origin, plus its unit times the product of the factors' means."""
+
     family: Family
     terms: list[Term]
     factors: list[Factor]
 
     def __call__(self, features: Array) -> Array:
-        """(N, features) -> (A, N)."""
-        expanded, product = expand_by_column(self.terms, features), np.array(self.family.unit)
+        """Predict the outcome in every arm: (N, features) -> (A, N)."""
+        expanded = expand_by_column(self.terms, features)
+        product = np.array(self.family.unit)
         for factor in self.factors:
             baseline = factor.baseline(features, expanded)
             columns = factor.columns(baseline, expanded)
@@ -102,11 +122,22 @@ class Glm:
         return self.family.origin + product
 
     def sums(self, features: Array, arm: Array, outcome: Array, weights: Array) -> Array:
-        """(factors, A, T, T + 1): `Factor.sums` of rows that the baselines were not fitted on."""
-        expanded, sums = expand(self.terms, features, np.float64), []
-        for factor, (target, has_one) in zip(self.factors, self.family.targets(outcome), strict=True):
-            baseline = factor.baseline(features[has_one], expanded[has_one])
-            columns = factor.columns(baseline, expanded[has_one])
-            offset = factor.offsets(features[has_one], baseline, columns)[arm[has_one], np.arange(len(baseline))]
-            sums.append(factor.sums(offset, columns, arm[has_one], target[has_one], weights[has_one]))
+        """Find each factor's `Factor.sums` of rows that the baselines were not fitted on.
+
+        Args:
+            features: (N, features).
+            arm: (N,) each row's arm.
+            outcome: (N,) observed outcomes.
+            weights: (N,) the rows' weights.
+
+        Returns:
+            (factors, A, T, T + 1) sums.
+        """
+        expanded = expand(self.terms, features, np.float64)
+        sums = []
+        for factor, (target, has_target) in zip(self.factors, self.family.targets(outcome), strict=True):
+            baseline = factor.baseline(features[has_target], expanded[has_target])
+            columns = factor.columns(baseline, expanded[has_target])
+            offset = factor.offsets(features[has_target], baseline, columns)[arm[has_target], np.arange(len(baseline))]
+            sums.append(factor.sums(offset, columns, arm[has_target], target[has_target], weights[has_target]))
         return np.array(sums)

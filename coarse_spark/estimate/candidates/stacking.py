@@ -11,35 +11,63 @@ _STEPS = 20  # the weights tried are multiples of one over this
 _LEAST_WEIGHT = 0.1  # a smaller one is not worth the time to score its model
 # A Dirichlet prior. Under 1 favours a single winner; the first two shrink themselves, and seldom need the third.
 _CONCENTRATION = np.array([0.7, 0.4, 0.2])
+_PRIOR_OFFSET = 0.2 / _STEPS  # added to each weight, as that prior's density is infinite at 0
+_RANK_TOLERANCE = 1e-9  # of the curvature's largest singular value; smaller ones count as 0
+_TINY = 1e-300  # keeps a divisor above 0
 
 
 def stack(comparisons: list[tuple[Comparison, Array]], precision: Array, clusters: Array | None) -> Array:
-    """The weights of the `CANDIDATES`. Each type comes with its left-out effects, (candidates, arms of the type, rows).
+    """Weight the `CANDIDATES` by their posterior mean, so that weights move gradually as the evidence grows.
 
-    They are the posterior mean, so that they move gradually as the evidence grows. `precision` is (N,), and lets the
-    rows with the noisiest outcomes count for less.
+    The loss of weights w is the squared distance of the mixed effects from the doubly robust scores. Up to a constant
+    it is `w @ curvature @ w - 2 * w @ slopes.sum(axis=0)`.
+
+    Args:
+        comparisons: Each type's rows, with their left-out effects, (candidates, arms of the type, rows).
+        precision: (N,) weights that let the rows with the noisiest outcomes count for less.
+        clusters: (N,) each row's cluster, if the experiment has any.
+
+    Returns:
+        (candidates,) weights that add up to 1.
     """
-    curvature, slopes = np.zeros((len(CANDIDATES), len(CANDIDATES))), np.zeros((len(precision), len(CANDIDATES)))
+    curvature = np.zeros((len(CANDIDATES), len(CANDIDATES)))
+    slopes = np.zeros((len(precision), len(CANDIDATES)))
     for rows, effects in comparisons:
-        weights, even = rows.weights * precision[rows.places], effects.mean(axis=0)
-        shares = np.bincount(rows.arm, rows.weights, len(even) + 1) / rows.weights.sum()
-        # The outcome is already less what the features predict of all arms together.
-        expected = np.vstack([np.zeros(len(rows.arm)), even])[rows.arm, np.arange(len(rows.arm))]
-        expected -= rows.share_of_all * (shares[1:] / shares[1:].sum()) @ (even - even.mean(axis=1, keepdims=True))
-        expected += np.average(rows.outcome - expected, weights=rows.weights)
-        for arm, predicted in enumerate(even, start=1):
-            contrast = 1.0 * (rows.arm == arm) - (rows.arm == CONTROL)
+        weights = rows.weights * precision[rows.places]
+        even_mix = effects.mean(axis=0)  # (arms of the type, rows)
+        shares = np.bincount(rows.arm, rows.weights, len(even_mix) + 1) / rows.weights.sum()
+        expected = _expected_outcome(rows, even_mix, shares)
+        for arm, predicted in enumerate(even_mix, start=1):
+            contrast = (rows.arm == arm).astype(float) - (rows.arm == CONTROL)
             scores = doubly_robust(predicted, contrast, rows.outcome, expected, shares[rows.arm])
-            apart = effects[:, arm - 1] - predicted
-            curvature += shares[arm] * (apart * weights) @ apart.T
-            slopes[rows.places] += shares[arm] * (apart * weights * (scores - predicted)).T
+            departures = effects[:, arm - 1] - predicted  # (candidates, rows)
+            curvature += shares[arm] * (departures * weights) @ departures.T
+            slopes[rows.places] += shares[arm] * (departures * weights * (scores - predicted)).T
     if clusters is not None:
-        slopes = np.column_stack([np.bincount(clusters, part) for part in slopes.T])
-    inverse = np.linalg.pinv(curvature, 1e-9)
-    noise = np.trace(inverse @ slopes.T @ slopes) / max(np.trace(inverse @ curvature), 1)
+        slopes = np.column_stack([np.bincount(clusters, of_candidate) for of_candidate in slopes.T])
+    return _posterior_mean(curvature, slopes)
+
+
+def _expected_outcome(rows: Comparison, effects: Array, shares: Array) -> Array:
+    """Predict each row's outcome in its arm, from (arms of the type, rows) effects. `shares` has control's first."""
+    expected = np.vstack([np.zeros(len(rows.arm)), effects])[rows.arm, np.arange(len(rows.arm))]
+    # The outcome is already less what the features predict of all arms together.
+    shares_of_all = rows.share_of_all * (shares[1:] / shares[1:].sum())
+    expected -= shares_of_all @ (effects - effects.mean(axis=1, keepdims=True))
+    expected += np.average(rows.outcome - expected, weights=rows.weights)
+    return expected
+
+
+def _posterior_mean(curvature: Array, slopes: Array) -> Array:
+    """Average a grid of weights by their posterior. `slopes` is (rows or clusters, candidates)."""
+    inverse = np.linalg.pinv(curvature, _RANK_TOLERANCE)
+    rank = np.trace(inverse @ curvature)
+    noise = np.trace(inverse @ slopes.T @ slopes) / max(rank, 1)
     grid = np.array([(i, j, _STEPS - i - j) for i in range(_STEPS + 1) for j in range(_STEPS + 1 - i)]) / _STEPS
     loss = ((grid @ curvature) * grid).sum(axis=1) - 2 * grid @ slopes.sum(axis=0)
-    posterior = np.exp((loss.min() - loss) / (2 * noise + 1e-300) + np.log(grid + 0.2 / _STEPS) @ (_CONCENTRATION - 1))
+    log_likelihood = (loss.min() - loss) / (2 * noise + _TINY)
+    log_prior = np.log(grid + _PRIOR_OFFSET) @ (_CONCENTRATION - 1)
+    posterior = np.exp(log_likelihood + log_prior)
     mean = posterior @ grid / posterior.sum()
     mean[mean < _LEAST_WEIGHT] = 0
     return mean / mean.sum()
