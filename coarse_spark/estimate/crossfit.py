@@ -36,6 +36,7 @@ from coarse_spark.spark.session import is_connect
 
 SHARD_ROWS = 300_000  # trains in about ten seconds
 SHARD_CELLS = 15_000_000  # keeps a Python worker under 800 MB
+_CELLS_PER_ARM = 3  # of those, in each row
 _MESSAGE_BYTES = 100 * 2**20  # of the models; a Spark Connect message holds 128 MiB
 _WEIGHT_WORTH_A_PASS = 0.2  # the GLM's noise reaches the curves in proportion to the square of its weight
 _FEWEST_SHARD_ROWS = 15  # expected of each type and of the control group, so that no shard lacks one
@@ -52,16 +53,53 @@ class Curves:
 def setup_of(
     experiment: Experiment, design: Design, features: Features, seed: int, clustered: bool, shapes: Sequence[str]
 ) -> Setup:
-    """`shapes` are the responses that the config gives the offer types."""
+    """Gather what a shard needs to know in order to train.
+
+    Args:
+        experiment: The config's `experiment` section.
+        design: The experiment's arms.
+        features: The columns that the models read.
+        seed: For the learners.
+        clustered: Whether groups of rows were randomised together.
+        shapes: The responses that the config gives the offer types.
+
+    Returns:
+        The settings of every shard.
+
+    Raises:
+        InputError: If the configured estimator or learner cannot be used.
+    """
     auto = tuple(d for d, shape in enumerate(shapes) if shape == "auto")
     forest = partial(grow_forest, trees=experiment.forest.trees, min_leaf=experiment.forest.min_leaf)
-    fit_effect = forest if experiment.estimator == "forest" else learn_effect
-    estimated = experiment.propensity.method == "estimate"
-    return Setup(design, features, estimated, seed, fit_effect, check_learner(experiment), clustered, auto)
+    return Setup(
+        design,
+        features,
+        estimate_propensity=experiment.propensity.method == "estimate",
+        seed=seed,
+        fit_effect=forest if experiment.estimator == "forest" else learn_effect,
+        regressor=check_learner(experiment),
+        clustered=clustered,
+        auto=auto,
+    )
 
 
 def estimate(df: DataFrame, setup: Setup, folds: int, parameters: Callable[[Design], Parameters]) -> Curves:
-    """`df` has its keys and folds. The model's design may have freed some curves, which changes their columns."""
+    """Train a model without each fold, and score every row.
+
+    Args:
+        df: The experiment's rows, with their keys and folds.
+        setup: The settings of every shard.
+        folds: The number of folds.
+        parameters: Gives the curves' columns for a design. The model's design may have freed some curves, which
+            changes their columns.
+
+    Returns:
+        The model, and the rows with their `scored_columns`, which Spark has yet to compute.
+
+    Raises:
+        InputError: If the control group or an offer type is too rare for a shard, or if the models are too large for
+            Spark Connect.
+    """
     names = ("key", "fold", *ROW_COLUMNS, *setup.paid_columns)
     inputs = setup.features.columns(df) | {name: internal(name) for name in names}
     shards = _train(selected(df, inputs), setup, folds)
@@ -69,33 +107,52 @@ def estimate(df: DataFrame, setup: Setup, folds: int, parameters: Callable[[Desi
     outputs = dict.fromkeys(scored_columns(model, parameters(model.design).curve_columns), "double")
     lean = [shard.for_scoring() for shard in shards]
     score = partial(score_rows, setup, model, lean)
-    if is_connect(df.sparkSession) and (size := len(pickle.dumps(score))) > _MESSAGE_BYTES:
+    if is_connect(df.sparkSession):
+        _check_message_size(len(pickle.dumps(score)))
+    return Curves(with_computed(df, score, inputs, outputs), model)
+
+
+def _check_message_size(size: int) -> None:
+    if size > _MESSAGE_BYTES:
         raise InputError(
             f"The fitted models take {size / 2**20:,.0f} MiB, and Spark Connect can send {_MESSAGE_BYTES // 2**20}. "
             "Lower experiment.folds or experiment.forest.trees, raise experiment.forest.min_leaf, or choose a "
             "smaller learner."
         )
-    return Curves(with_computed(df, score, inputs, outputs), model)
 
 
 def first_step(setup: Setup, shards: list[ShardModel]) -> FirstStep:
-    depends = 2 * sum(shard.propensity.uses_features for shard in shards) > len(shards)
-    groups = [means for shard in shards for means in shard.outcome_groups]
-    unadjusted = {setup.features.names[means.feature]: means.unadjusted for means in groups if means.unadjusted}
-    folds = [shard.fold for shard in shards]
-    freed = (d for fold in folds for d, effect in enumerate(fold.effects) if isinstance(effect, FreeEffect))
-    weights = dict(zip(CANDIDATES, np.mean([shard.weights for shard in shards], axis=0).tolist(), strict=True))
-    family = mode(shard.family for shard in shards)
-    return FirstStep(setup.features, setup.design.freed(freed), folds, depends, {}, unadjusted, None, family, weights)
+    """Combine the folds' models, one in each of `shards`, into the model that a policy keeps."""
+    unadjusted = {}
+    freed = []
+    for shard in shards:
+        for means in shard.outcome_groups:
+            if means.unadjusted:
+                unadjusted[setup.features.names[means.feature]] = means.unadjusted
+        freed += [d for d, effect in enumerate(shard.fold.effects) if isinstance(effect, FreeEffect)]
+    shards_using_features = sum(shard.propensity.uses_features for shard in shards)
+    mean_weights = np.mean([shard.weights for shard in shards], axis=0).tolist()
+    return FirstStep(
+        setup.features,
+        setup.design.freed(freed),
+        [shard.fold for shard in shards],
+        arms_depend_on_features=shards_using_features > len(shards) / 2,
+        unadjusted=unadjusted,
+        family=mode(shard.family for shard in shards),
+        weights=dict(zip(CANDIDATES, mean_weights, strict=True)),
+    )
 
 
 def model_doubts(model: FirstStep) -> list[Doubt]:
-    found = (unadjusted_rows(name, part.share, np.array(part.bias)) for name, part in model.unadjusted.items())
-    return [doubt for doubts in found for doubt in doubts]
+    """List the doubts about rows that the confounders' fixed effects could not adjust."""
+    doubts: list[Doubt] = []
+    for name, unadjusted in model.unadjusted.items():
+        doubts.extend(unadjusted_rows(name, unadjusted.share, np.array(unadjusted.bias)))
+    return doubts
 
 
 def scored_columns(model: FirstStep, curve_columns: list[str]) -> list[str]:
-    """The names of what `score_rows` gives."""
+    """Name the columns that `score_rows` gives, in its order, for curves with these columns."""
     predictions = [
         *(f"r2_{d}" for d in range(len(model.design.curves))),
         *paid_errors(model.design).values(),
@@ -106,7 +163,17 @@ def scored_columns(model: FirstStep, curve_columns: list[str]) -> list[str]:
 
 
 def check_learner(experiment: Experiment) -> Any:
-    """The configured scikit-learn regressor, if any, shown to work here rather than on an executor."""
+    """Show that the configured learner works, here rather than on an executor.
+
+    Args:
+        experiment: The config's `experiment` section.
+
+    Returns:
+        The configured scikit-learn regressor, unfitted, or None if there is none.
+
+    Raises:
+        InputError: If the forest lacks EconML, or the learner cannot be imported, built or fitted as a regressor.
+    """
     if experiment.estimator == "forest" and find_spec("econml") is None:
         raise InputError(
             "experiment.estimator: the forest needs EconML. Install it with `pip install econml`, or `%pip install "
@@ -137,20 +204,26 @@ def _regressor(learner: Learner) -> Any:
 
 
 def shard_rows(setup: Setup) -> int:
-    """Text travels as doubles, and numbers as floats."""
-    width = len(setup.features.names) + len(setup.features.categories) + 3 * len(setup.design.arms)
+    """Return the most rows that a shard may hold, which is fewer with many features or arms."""
+    # Text travels as doubles, and numbers as floats, so a feature of text counts twice.
+    width = len(setup.features.names) + len(setup.features.categories) + _CELLS_PER_ARM * len(setup.design.arms)
     return min(SHARD_ROWS, SHARD_CELLS // width)
 
 
 def _train(rows: DataFrame, setup: Setup, folds: int) -> list[ShardModel]:
     """For each fold, the model of a shard drawn from the other folds, and then of the rest of their rows."""
-    design, capacity = setup.design, shard_rows(setup)
-    shards = Shards(folds, min(1.0, float(capacity * folds / (folds - 1) / design.rows.sum())))
-    if capacity * np.bincount(design.offer_types + 1, design.shares).min() < _FEWEST_SHARD_ROWS:
+    design = setup.design
+    capacity = shard_rows(setup)
+    share_that_fits = float(capacity * folds / (folds - 1) / design.rows.sum())  # of the other folds' rows
+    shards = Shards(folds, width=min(1.0, share_that_fits))
+    type_shares = np.bincount(design.offer_types + 1, design.shares)  # the control group's comes first
+    if capacity * type_shares.min() < _FEWEST_SHARD_ROWS:
         raise InputError(
             f"The control group or an offer type is too small a share of the rows to appear in a training shard of "
             f"{capacity:,}. Estimate on a sample that keeps all its rows and fewer of the others."
         )
+
+    # Copy each row once for each model that trains on it, and give each model a partition to itself.
     rows = rows.where(F.col("arm") >= 0).withColumn("draw", uniform(F.col("key")))
     wanted = (F.when((F.col("fold") != fold) & shards.holds(fold, F.col("draw")), fold) for fold in range(folds))
     sent, unpack = packed(rows)
@@ -161,9 +234,14 @@ def _train(rows: DataFrame, setup: Setup, folds: int) -> list[ShardModel]:
         lambda frame: train_shard(setup, unpack(frame)), "model long, pickled binary"
     ).collect()
     models = [pickle.loads(row["pickled"]) for row in sorted(trained, key=lambda row: row["model"])]
+
+    # One more pass lets the GLMs learn from the rows that their shards had no room for.
     glm_weight = np.mean([model.fold.glm_weight for model in models])
-    if shards.width < 1 and (glm_weight >= _WEIGHT_WORTH_A_PASS or any(model.fold.paid for model in models)):
+    glms_matter = glm_weight >= _WEIGHT_WORTH_A_PASS or any(model.fold.paid for model in models)
+    if shards.width < 1 and glms_matter:
         schema = "fold long, fit long, factor long, arm long, sums binary"
-        sums = mapped(rows, partial(partial_sums, setup, shards, [model.for_scoring() for model in models]), schema)
-        add_sums(models, to_pandas(sums.groupBy("fold", "fit", "factor", "arm").applyInPandas(added, schema)))
+        lean = [model.for_scoring() for model in models]
+        sums = mapped(rows, partial(partial_sums, setup, shards, lean), schema)
+        totals = sums.groupBy("fold", "fit", "factor", "arm").applyInPandas(added, schema)
+        add_sums(models, to_pandas(totals))
     return models

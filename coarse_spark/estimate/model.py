@@ -1,4 +1,7 @@
-"""The first-step model. A policy keeps it, and it gives every customer their curves, in the experiment or new."""
+"""The first-step model. A policy keeps it, and it gives every customer their curves, in the experiment or new.
+
+Shapes use N for rows, A for arms and K for an effect's coefficients. `d` is an offer type's index.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -27,32 +30,45 @@ class Fold:
     paid: list[Glm] = field(default_factory=list)  # for each of `Design.paid_on`
 
     def curves(self, design: Design, features: Array, at_arms: Array | None = None) -> list[Array]:
-        """By type, (K + 1 + paid, N): effect coefficients that may yet fall, a forest's R², and paid coefficients.
+        """Predict each customer's curves by this fold's models.
 
-        `at_arms` is what the GLM gives, if that is at hand.
+        Args:
+            design: The arms, and each type's curve.
+            features: (N, features).
+            at_arms: (A, N) what the GLM gives, if that is at hand.
+
+        Returns:
+            By type, (K + 1 + paid, N): effect coefficients that may yet fall, a forest's R², and paid coefficients.
         """
-        at_arms = self.glm(features) if self.glm and at_arms is None else at_arms
-        paid, by_type = [glm(features) for glm in self.paid], []
+        if self.glm and at_arms is None:
+            at_arms = self.glm(features)
+        paid = [glm(features) for glm in self.paid]
+        by_type = []
         for d, (curve, effect) in enumerate(zip(design.curves, self.effects, strict=True)):
             arms = design.open_arms(d)
-            tested = design.responses[arms], design.shares[arms]
+            responses = design.responses[arms]
+            shares = design.shares[arms]
             # The arms may have rejected the log in other folds, and not in this one.
-            fitted = ConcaveCurve() if isinstance(curve, FreeCurve) and isinstance(effect, Effect) else curve
+            freed_elsewhere = isinstance(curve, FreeCurve) and isinstance(effect, Effect)
+            fitted = ConcaveCurve() if freed_elsewhere else curve
             rows = effect.curves(fitted, features)
             if self.glm and at_arms is not None:
-                rows[:-1] += self.glm_weight * fitted.projection(*tested) @ (at_arms[arms] - at_arms[CONTROL])
-            if fitted is not curve:
+                projection = fitted.projection(responses, shares)
+                rows[:-1] += self.glm_weight * projection @ (at_arms[arms] - at_arms[CONTROL])
+            if freed_elsewhere:  # the log curve's effects at the arms are the free curve's coefficients
                 rising = fitted.restricted(rows[:-1], design.centre(d))
-                rows = np.vstack([dot(rising.T, fitted.basis_at_response(tested[0][:, None])), rows[-1]])
+                rows = np.vstack([dot(rising.T, fitted.basis_at_response(responses[:, None])), rows[-1]])
             if curve.paid_on:
                 expected = paid[design.paid_on.index(curve.paid_on)]
-                rows = np.vstack([rows, curve.paid_coefficients(expected[CONTROL], expected[arms], *tested)])
+                rows = np.vstack([rows, curve.paid_coefficients(expected[CONTROL], expected[arms], responses, shares)])
             by_type.append(rows)
         return by_type
 
 
 @dataclass(frozen=True)
 class FirstStep:
+    """All the folds' models, whose average gives a customer's curves, and what they found of the experiment."""
+
     features: Features
     design: Design
     folds: list[Fold]
@@ -67,26 +83,52 @@ class FirstStep:
     def libraries(self) -> list[str]:
         """What it needs to predict, besides NumPy. With any, it holds a pickle."""
         effects = [effect for fold in self.folds for effect in fold.effects]
-        parts = [part for effect in effects for predictor in effect.predictors for _, part in predictor.parts]
+        predictors = [predictor for effect in effects for predictor in effect.predictors]
+        parts = [part for predictor in predictors for _, part in predictor.parts]
         if any(effect.forest for effect in effects):
             return ["lightgbm", "scikit-learn", "econml"]
-        return ["lightgbm", "scikit-learn"] if any(isinstance(part, Pickled) for part in parts) else []
+        if any(isinstance(part, Pickled) for part in parts):
+            return ["lightgbm", "scikit-learn"]
+        return []
 
     def output_columns(self, curve_columns: list[str]) -> list[str]:
+        """Name the rows of `outputs`: the curves' columns, then one for each type with untested arms."""
         return [*curve_columns, *map(untested_column, self.design.gapped_types)]
 
     def outputs(self, features: Array, by_fold: Sequence[list[Array]] = ()) -> Array:
-        """(outputs, N): the coefficients by the average of all the folds' curves, then any `untested` bits."""
+        """Predict each customer's curves by the average of all the folds' curves.
+
+        Args:
+            features: (N, features).
+            by_fold: Each fold's `Fold.curves` of these rows, if they are at hand.
+
+        Returns:
+            (outputs, N) the coefficients, then any `Design.untested` bits.
+        """
         features = np.asfortranarray(features)
-        by_fold = by_fold or [fold.curves(self.design, features) for fold in self.folds]
-        by_type = [finished(self.design, d, np.mean(rows, axis=0)) for d, rows in enumerate(zip(*by_fold, strict=True))]
-        return np.concatenate([*by_type, self.design.untested(features)[self.design.gapped_types]])
+        if not by_fold:
+            by_fold = [fold.curves(self.design, features) for fold in self.folds]
+        by_type = []
+        for d, of_folds in enumerate(zip(*by_fold, strict=True)):
+            by_type.append(finished(self.design, d, np.mean(of_folds, axis=0)))
+        untested = self.design.untested(features)[self.design.gapped_types]
+        return np.concatenate([*by_type, untested])
 
     def output_frame(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Return the `outputs` for a frame of features, as an (N, outputs) frame with numbered columns."""
         return pd.DataFrame(self.outputs(self.features.matrix(rows)).T)
 
 
 def finished(design: Design, d: int, rows: Array) -> Array:
-    """One type's restricted effect coefficients and then its paid ones, from what `Fold.curves` gives."""
+    """Flatten a type's falling curves, which is the paper's restriction on beta, and drop the R².
+
+    Args:
+        design: The arms, and each type's curve.
+        d: The offer type's index.
+        rows: (K + 1 + paid, N), as `Fold.curves` gives them.
+
+    Returns:
+        (K + paid, N) the restricted effect coefficients, and then the paid ones.
+    """
     size = len(design.curves[d].effect_names)
     return np.vstack([design.curves[d].restricted(rows[:size], design.centre(d)), rows[size + 1 :]])

@@ -23,43 +23,66 @@ class Shards:
     width: float
 
     def start(self, fold: int) -> float:
+        """Return the lowest draw in a fold's window."""
         return (1 - self.width) * fold / (self.folds - 1)
 
     def holds(self, fold: int, draw: Any) -> Any:
-        """For an array or a Spark column."""
+        """Say whether each draw, in an array or a Spark column, lies in a fold's window."""
         return (draw >= self.start(fold)) & (draw < self.start(fold) + self.width)
 
 
 def partial_sums(
     setup: Setup, shards: Shards, models: list[ShardModel], frames: Iterable[pd.DataFrame]
 ) -> Iterator[pd.DataFrame]:
-    """One partition's `Glm.sums`, as the bytes of each `fold`, `fit`, `factor` and `arm`."""
+    """Add up one partition's `Glm.sums`, for each model over the other folds' rows outside its shard.
+
+    Args:
+        setup: The settings of every shard.
+        shards: Which rows each fold's model has seen.
+        models: One for each fold.
+        frames: The partition's rows, with their `fold` and `draw`.
+
+    Yields:
+        At most one frame, with the bytes of the (T, T + 1) `sums` of each `fold`, `fit`, `factor` and `arm`.
+    """
     totals: dict[tuple[int, int], Array] = {}
     for frame in frames:
         everyone = Rows.of(frame, setup)
         for fold, model in enumerate(models):
             is_new = (frame["fold"] != fold).to_numpy() & ~shards.holds(fold, frame["draw"].to_numpy())
-            if not (is_new.any() and (fits := model.glm_rows(rows := everyone.at(is_new)))):
+            if not is_new.any():
+                continue
+            rows = everyone.at(is_new)
+            fits = model.glm_rows(rows)
+            if not fits:
                 continue
             shares, chances = model.propensity.shares_and_chances(setup.design, rows.features)
             weights = glm_weights(setup.design, rows, balancing_weights(setup, rows, shares, chances))
             for place, (fit, outcome) in enumerate(fits):
                 sums = fit.glm.sums(rows.features, rows.arm, outcome, weights)
                 totals[fold, place] = totals.get((fold, place), 0) + sums
-    records = [
-        (*key, *cell, sums[cell].tobytes()) for key, sums in totals.items() for cell in np.ndindex(sums.shape[:2])
-    ]
+    records = []
+    for (fold, place), sums in totals.items():
+        for factor, arm in np.ndindex(sums.shape[:2]):
+            records.append((fold, place, factor, arm, sums[factor, arm].tobytes()))
     if records:
         yield pd.DataFrame(records, columns=["fold", "fit", "factor", "arm", "sums"])
 
 
 def added(frame: pd.DataFrame) -> pd.DataFrame:
-    """The partitions' records of one cell, as one."""
-    return frame.iloc[:1].assign(sums=sum(map(np.frombuffer, sorted(frame["sums"])), np.zeros(1)).tobytes())
+    """Add the partitions' records of one fold, fit, factor and arm into one record."""
+    total = np.zeros(1)
+    for sums in sorted(frame["sums"]):  # so that the order in which they arrived does not matter
+        total = total + np.frombuffer(sums)
+    return frame.iloc[:1].assign(sums=total.tobytes())
 
 
 def add_sums(models: list[ShardModel], records: pd.DataFrame) -> None:
+    """Refit the GLMs of each fold's model in place, with the records that `added` gives."""
     for fold, of_fold in records.sort_values(["fit", "factor", "arm"]).groupby("fold"):
-        sums = [np.concatenate([np.frombuffer(part) for part in cells]) for _, cells in of_fold.groupby("fit")["sums"]]
-        # Single precision, so that the order in which Spark added them up hardly ever changes a model.
-        models[fold].add_sums([part.astype(np.float32) for part in sums])
+        by_fit = []
+        for _, of_fit in of_fold.groupby("fit")["sums"]:
+            flattened = np.concatenate([np.frombuffer(sums) for sums in of_fit])
+            # Single precision, so that the order in which Spark added them up hardly ever changes a model.
+            by_fit.append(flattened.astype(np.float32))
+        models[fold].add_sums(by_fit)

@@ -15,10 +15,19 @@ if TYPE_CHECKING:
 
 _LARGEST_WEIGHT = 50.0  # a chance counts as at least the arm's share of such customers over this
 _PRIOR_ROWS = 5.0  # spread evenly over the open arms, so that a rare kind of customer has a chance of each
+_LEAST_SHARE = 1e-9  # of an arm that is not open, so that its chance has a logarithm
+_NEGLIGIBLE_WEIGHT = 1e-6  # multiplies the weight of a row that was open to no offer
 
 
 def kinds_of(untested: Array) -> tuple[Array, Array]:
-    """Customers who could have got the same arms are of one kind: the (kinds, D) bits, and (N,) places among them."""
+    """Sort customers into kinds: those who could have got the same arms are of one kind.
+
+    Args:
+        untested: (D, N) bits for each of D offer types, as `Design.untested` gives them.
+
+    Returns:
+        The (kinds, D) bits, and each customer's place among them, (N,).
+    """
     if not untested.any():
         return np.zeros((1, len(untested)), dtype=np.int64), np.zeros(untested.shape[1], dtype=int)
     kinds, places = np.unique(untested.T, axis=0, return_inverse=True)
@@ -35,15 +44,31 @@ class PropensityModel:
 
     @classmethod
     def fitted(cls, design: Design, learner: "Learner", arm: Array, weights: Array) -> tuple["PropensityModel", Array]:
-        """The model, and its (N, A) chances for the learner's rows."""
-        model, (kinds, kind) = cls({}, []), kinds_of(design.untested(learner.features))
-        for place, bits in enumerate(kinds if design.gaps else ()):
-            counts: Array = np.bincount(arm[kind == place], weights[kind == place] / weights.mean(), len(design.arms))
-            counts = counts + _PRIOR_ROWS * _open_shares(design, bits)
-            model.shares_by_kind[bits.tobytes()] = counts / counts.sum()
-        chances = shares = model.shares(design, learner.features)
+        """Fit the model on a shard.
+
+        Args:
+            design: The experiment's arms.
+            learner: The regression on the shard's features.
+            arm: (N,) each row's arm.
+            weights: (N,) the rows' weights.
+
+        Returns:
+            The model, and its (N, A) chances for the learner's rows.
+        """
+        model = cls(shares_by_kind={}, groups=[])
+        kinds, kind = kinds_of(design.untested(learner.features))
+        if design.gaps:
+            for place, bits in enumerate(kinds):
+                is_of_kind = kind == place
+                counts: Array = np.bincount(arm[is_of_kind], weights[is_of_kind] / weights.mean(), len(design.arms))
+                counts = counts + _PRIOR_ROWS * _open_shares(design, bits)
+                model.shares_by_kind[bits.tobytes()] = counts / counts.sum()
+        shares = model.shares(design, learner.features)
+        chances = shares
+
         # Where nothing may be offered, the arm says nothing that matters.
-        weights = weights * np.where(design.available(kinds.T)[kind, CONTROL + 1 :].any(axis=1), 1, 1e-6)
+        may_get_offer = design.available(kinds.T)[kind, CONTROL + 1 :].any(axis=1)
+        weights = weights * np.where(may_get_offer, 1, _NEGLIGIBLE_WEIGHT)
         if learner.clusters is None:  # a cluster's own mean would give its arm away
             model.groups, shifts = fit_group_means(learner.features, np.eye(len(design.arms))[arm] - shares, weights)
             chances = _floored(shares + shifts, shares)
@@ -52,29 +77,35 @@ class PropensityModel:
 
     @property
     def uses_features(self) -> bool:
+        """Whether the features were found to predict the arm."""
         return bool(self.groups or self.trees)
 
     def shares(self, design: Design, features: Array) -> Array:
-        """(N, A): the chances if arms were drawn at random among those open to a customer."""
+        """Find the chances if arms were drawn at random among those open to a customer: (N, features) -> (N, A)."""
         kinds, kind = kinds_of(design.untested(features))
         shares = np.array([self.shares_by_kind.get(bits.tobytes(), _open_shares(design, bits)) for bits in kinds])
-        return np.maximum(shares, 1e-9)[kind]
+        return np.maximum(shares, _LEAST_SHARE)[kind]
 
     def shares_and_chances(self, design: Design, features: Array) -> tuple[Array, Array]:
-        """Each (N, A)."""
+        """Return the `shares`, and the chances that also allow for the (N, features) features. Each is (N, A)."""
         shares = self.shares(design, features)
         by_group = _floored(sum((means(features) for means in self.groups), shares), shares)
         return shares, self._boosted(by_group, shares, features)
 
     def _boosted(self, chances: Array, shares: Array, features: Array) -> Array:
-        return _floored(softmax(np.log(chances) + self.trees(features)), shares) if self.trees else chances
+        """Correct (N, A) chances by the trees, if there are any."""
+        if self.trees is None:
+            return chances
+        return _floored(softmax(np.log(chances) + self.trees(features)), shares)
 
 
 def _open_shares(design: Design, bits: Array) -> Array:
+    """Find the (A,) shares of the arms among those open to a customer with these (D,) untested bits."""
     shares = design.shares * design.available(bits[:, None])[0]
     return shares / shares.sum()
 
 
 def _floored(chances: Array, shares: Array) -> Array:
+    """Raise the (N, A) chances that would give a row too large a weight, and scale each row to add up to 1."""
     chances = np.maximum(chances, shares / _LARGEST_WEIGHT)
     return chances / chances.sum(axis=1, keepdims=True)

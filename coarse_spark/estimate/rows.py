@@ -14,6 +14,8 @@ from coarse_spark.estimate.candidates.effects import Comparison, Learnt, learn_e
 if TYPE_CHECKING:
     from coarse_spark.estimate.regression.learners import Learner
 
+_NEGLIGIBLE_WEIGHT = 1e-6  # multiplies the weight of a row that says next to nothing of effects
+
 
 class Rows(NamedTuple):
     """Some rows of an experiment: (N, features), (N, `Design.paid_on`), and (N,) arrays named as their columns are."""
@@ -29,6 +31,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, frame: pd.DataFrame, setup: "Setup") -> "Rows":
+        """Read the rows from a frame that holds the features, the paid columns and the `ROW_COLUMNS`."""
         return cls(
             setup.features.matrix(frame),
             frame[setup.paid_columns].to_numpy(float),
@@ -36,7 +39,8 @@ class Rows(NamedTuple):
         )
 
     def at(self, places: Array) -> "Rows":
-        return Rows(*(part[places] for part in self))
+        """Select rows by their places, or by a mask."""
+        return Rows(*(array[places] for array in self))
 
 
 ROW_COLUMNS = Rows._fields[2:]
@@ -44,6 +48,8 @@ ROW_COLUMNS = Rows._fields[2:]
 
 @dataclass(frozen=True)
 class Setup:
+    """The settings that every shard is trained and scored under. They travel to the executors."""
+
     design: Design
     features: Features
     estimate_propensity: bool = True
@@ -55,27 +61,53 @@ class Setup:
 
     @property
     def paid_columns(self) -> list[str]:
+        """The names under which the columns of `Design.paid_on` travel."""
         return [f"paid_{place}" for place in range(len(self.design.paid_on))]
 
     @property
     def has_candidates(self) -> bool:
-        """A learner that the user chose stands alone. So does ours where some customers were kept from some arms, as
-        only it compares like with like exactly."""
+        """Whether the additive learner is weighted against the GLM and the average curve.
+
+        A learner that the user chose stands alone. So does ours where some customers were kept from some arms, as only
+        it compares like with like exactly.
+        """
         has_gaps = any(gap.feature is not None and not gap.declared for gap in self.design.gaps)
         return self.fit_effect is learn_effect and self.regressor is None and not has_gaps
 
     def stated(self, rows: Rows, shares: Array, chances: Array) -> Array:
-        """(N,): each row's chance of its arm, by the config's word. `shares` and `chances` are (N, A)."""
-        assumed = (chances if self.estimate_propensity else shares)[np.arange(len(rows.arm)), rows.arm]
+        """Find each row's chance of the arm that it got, as the config says to.
+
+        Args:
+            rows: N rows. A propensity that they state is taken as it is.
+            shares: (N, A) the arms' shares, for the other rows if propensities are not to be estimated.
+            chances: (N, A) the estimated chances, if they are.
+
+        Returns:
+            (N,) propensities.
+        """
+        by_arm = chances if self.estimate_propensity else shares
+        assumed = by_arm[np.arange(len(rows.arm)), rows.arm]
         return np.where(np.isnan(rows.known), assumed, rows.known)
 
 
 def balancing_weights(setup: Setup, rows: Rows, shares: Array, chances: Array) -> Array:
-    """(N,): under these, arms do not depend on features. `shares` and `chances` are (N, A)."""
+    """Find inverse-propensity weights, under which arms do not depend on features.
+
+    Args:
+        setup: Says which propensities to use.
+        rows: N rows.
+        shares: (N, A) the arms' shares among those open to each row.
+        chances: (N, A) the estimated chances.
+
+    Returns:
+        (N,) each row's weight, times its arm's share, over its propensity.
+    """
     return rows.weight * shares[np.arange(len(rows.arm)), rows.arm] / setup.stated(rows, shares, chances)
 
 
 def glm_weights(design: Design, rows: Rows, weights: Array) -> Array:
-    """A row that was not open to its arm, or to any offer, says next to nothing of effects."""
+    """Shrink the (N,) weights of rows not open to their arm, or to any offer: they say next to nothing of effects."""
     available = design.available(design.untested(rows.features))
-    return weights * np.where(available[np.arange(len(weights)), rows.arm] & available[:, 1:].any(axis=1), 1, 1e-6)
+    was_open_to_arm = available[np.arange(len(weights)), rows.arm]
+    may_get_offer = available[:, 1:].any(axis=1)
+    return weights * np.where(was_open_to_arm & may_get_offer, 1, _NEGLIGIBLE_WEIGHT)

@@ -1,7 +1,11 @@
-"""Learning from one bounded shard of an experiment, on an executor."""
+"""Learning from one bounded shard of an experiment, on an executor.
+
+Shapes use N for rows and A for arms. `d` is an offer type's index.
+"""
 
 import pickle
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -26,68 +30,122 @@ from coarse_spark.estimate.rows import Rows, Setup, balancing_weights, glm_weigh
 from coarse_spark.estimate.shard_model import ShardModel
 from coarse_spark.evaluate.outliers import training_range
 
+if TYPE_CHECKING:
+    from coarse_spark.estimate.regression.learners import Learner
+
+_ADDITIVE_ALONE = (0.0, 1.0, 0.0)  # the weights of the GLM, the additive model and the average, without stacking
+_TINY = 1e-300  # keeps a divisor above 0
+
 
 def train_shard(setup: Setup, frame: pd.DataFrame) -> pd.DataFrame:
+    """Fit one shard's frame for Spark, and return one row: the `model`'s number and its `pickled` `ShardModel`."""
     order = np.argsort(frame["key"].to_numpy())  # random, and the same however Spark delivered the rows
     model = fit_shard(setup, Rows.of(frame, setup).at(order))
     return pd.DataFrame({"model": [frame["model"].iloc[0]], "pickled": [pickle.dumps(model)]})
 
 
 def fit_shard(setup: Setup, rows: Rows) -> ShardModel:
-    """The rows must be in random order."""
+    """Fit the propensities, the outcome, each type's effects and what costs are paid on.
+
+    "Estimating curves" in docs/method.md describes the steps.
+
+    Args:
+        setup: The settings of every shard.
+        rows: The shard, which must be in random order.
+
+    Returns:
+        What one fold learns.
+    """
     from coarse_spark.estimate.regression.learners import (  # spares the driver LightGBM and scikit-learn
         FEWEST_ROWS,
         Learner,
     )
 
-    design, arm, outcome_range = setup.design, rows.arm, training_range(rows.outcome)
+    design = setup.design
+    arm = rows.arm
+    outcome_range = training_range(rows.outcome)
     rows = rows._replace(outcome=rows.outcome.clip(*outcome_range))
     clusters = np.unique(rows.unit, return_inverse=True)[1] if setup.clustered else None
     learner = Learner(rows.features, setup.features.categorical, setup.seed, setup.regressor, clusters)
+
+    # Weight the rows by inverse propensity.
     propensity, chances = PropensityModel.fitted(design, learner, arm, rows.weight)
     weights = balancing_weights(setup, rows, propensity.shares(design, rows.features), chances)
-    kind, used = kinds_of(design.untested(rows.features))[1], glm_weights(design, rows, weights)
+    _, kind = kinds_of(design.untested(rows.features))
+    weights_for_glm = glm_weights(design, rows, weights)
 
+    # Predict the outcome from the features, and take the prediction off.
     has_glm = setup.has_candidates and len(arm) >= FEWEST_ROWS and bool(learner.terms)
     family = Family.of(rows.outcome) if has_glm else Family.continuous(rows.outcome)
-    predictor, fit, at_arms = Predictor(), None, None
+    predictor = Predictor()
+    glm_fit = None
+    at_arms = None  # (A, N): the GLM's left-out outcomes
     if family.name == "continuous":
         arm_means, _ = two_way_means(rows.outcome, arm, kind, weights)
         predictor, predicted = learner.fit(np.arange(len(arm)), rows.outcome - arm_means, weights)
     else:
         shapes = _shapes(_comparisons(setup, rows, rows.outcome, weights, kind, clusters), design)
-        fit, at_arms = fit_glm(design, learner, family, arm, rows.outcome, used, shapes)
+        glm_fit, at_arms = fit_glm(design, learner, family, arm, rows.outcome, weights_for_glm, shapes)
         predicted = design.shares @ at_arms
     groups, residual = _group_means(setup, rows, rows.outcome - predicted)
-    constant = float(weights @ (residual * (arm == CONTROL)) / (weights @ (arm == CONTROL) or np.inf))
+    control_mean = _control_mean(residual, arm, weights)
     # Kinds of customer differ in their arms, so whatever the features missed of them would pass for an effect.
     residual -= two_way_means(residual, arm, kind, weights)[1]
 
+    # Fit each type's effects against the control group.
     comparisons = _comparisons(setup, rows, residual, weights, kind, clusters)
-    learnt = [setup.fit_effect(c, learner) if _has_both(c) else (_no_effect(c), None) for c in comparisons]
-    fold, mix, shapes = Fold([effect for effect, _ in learnt]), np.array([0.0, 1, 0]), _shapes(comparisons, design)
-    # Only the additive learner allows for a confounder's many categories.
-    if has_glm and all(map(_has_both, comparisons)) and not any(means.unadjusted for means in groups):
-        if fit is None or at_arms is None:
-            fit, at_arms = fit_glm(design, learner, family, arm, rows.outcome, used, shapes, (predictor, predicted))
-        left_out = [_left_out(design, d, c, learnt[d], at_arms) for d, c in enumerate(comparisons)]
-        mix = stack(
-            list(zip(comparisons, left_out, strict=True)), _precision(family, design.shares @ at_arms), clusters
-        )
-        effects = [effect.weighted(1 - mix[0], mix[1]) for effect in fold.effects]
-        fold = Fold(effects, fit.glm if mix[0] else None, float(mix[0]))
+    learnt = [_fit_effect(setup, comparison, learner) for comparison in comparisons]
+    fold = Fold([effect for effect, _ in learnt])
+    mix = np.array(_ADDITIVE_ALONE)
+    shapes = _shapes(comparisons, design)
 
-    paid_fits, default_learner = [], learner if setup.regressor is None else replace(learner, regressor=None)
+    # Weight the candidates. Only the additive learner allows for a confounder's many categories.
+    has_confounder = any(means.unadjusted for means in groups)
+    if has_glm and all(map(_has_treated_and_control, comparisons)) and not has_confounder:
+        if glm_fit is None or at_arms is None:
+            baseline = (predictor, predicted)
+            glm_fit, at_arms = fit_glm(design, learner, family, arm, rows.outcome, weights_for_glm, shapes, baseline)
+        candidates = [
+            (comparison, _left_out(design, d, comparison, learnt[d], at_arms))
+            for d, comparison in enumerate(comparisons)
+        ]
+        mix = stack(candidates, _precision(family, design.shares @ at_arms), clusters)
+        glm_weight, additive_weight, _ = mix
+        # The additive model holds the average curve too, so that curve gets all the weight that the GLM does not.
+        effects = [effect.weighted(1 - glm_weight, additive_weight) for effect in fold.effects]
+        fold = Fold(effects, glm_fit.glm if glm_weight else None, float(glm_weight))
+
+    # Each column that a cost is paid on gets a GLM.
+    paid_fits = []
+    default_learner = learner if setup.regressor is None else replace(learner, regressor=None)
     for paid in rows.paid.T:
-        ends = training_range(paid)
-        paid_family = Family.of(paid := paid.clip(*ends))
-        paid_fits.append((fit_glm(design, default_learner, paid_family, arm, paid, used, shapes)[0], ends))
+        paid_range = training_range(paid)
+        paid = paid.clip(*paid_range)
+        paid_fit = fit_glm(design, default_learner, Family.of(paid), arm, paid, weights_for_glm, shapes)[0]
+        paid_fits.append((paid_fit, paid_range))
     fold.paid = [paid_fit.glm for paid_fit, _ in paid_fits]
-    averages = np.zeros(len(design.arms))
+
+    average_effects = np.zeros(len(design.arms))
     for d, (comparison, (effect, _)) in enumerate(zip(comparisons, learnt, strict=True)):
-        averages[design.open_arms(d)] = comparison.at_arms(np.array(effect.average)[:, None])[:, 0]
-    outcome = predictor.plus(Predictor(constant), 1)
-    return ShardModel(fold, family.name, mix, propensity, outcome, groups, fit, averages, outcome_range, paid_fits)
+        average_effects[design.open_arms(d)] = comparison.at_arms(np.array(effect.average)[:, None])[:, 0]
+    return ShardModel(
+        fold=fold,
+        family=family.name,
+        weights=mix,
+        propensity=propensity,
+        outcome=predictor.plus(Predictor(control_mean), 1),
+        outcome_groups=groups,
+        outcome_glm=glm_fit,
+        average_effects=average_effects,
+        outcome_range=outcome_range,
+        paid_fits=paid_fits,
+    )
+
+
+def _control_mean(values: Array, arm: Array, weights: Array) -> float:
+    """Find the control group's weighted mean of (N,) values, or 0 if it has no rows."""
+    is_control = arm == CONTROL
+    return float(weights @ (values * is_control) / (weights @ is_control or np.inf))
 
 
 def _group_means(setup: Setup, rows: Rows, residual: Array) -> tuple[list[GroupMeans], Array]:
@@ -99,62 +157,75 @@ def _group_means(setup: Setup, rows: Rows, residual: Array) -> tuple[list[GroupM
         groups, fixed = fit_confounders(rows.features, residual, rows.arm, len(setup.design.arms), rows.weight)
         residual = residual - fixed
     errors = residual - group_average(residual, rows.arm, rows.weight)
-    others = [index for index in range(rows.features.shape[1]) if all(index != g.feature for g in groups)]
-    shrunken, random = fit_group_means(rows.features, errors[:, None], rows.weight, others)
-    return groups + shrunken, residual - random[:, 0]
+    confounders = {means.feature for means in groups}
+    others = [index for index in range(rows.features.shape[1]) if index not in confounders]
+    shrunken, random_effects = fit_group_means(rows.features, errors[:, None], rows.weight, others)
+    return groups + shrunken, residual - random_effects[:, 0]
 
 
 def _comparisons(
     setup: Setup, rows: Rows, outcome: Array, weights: Array, kind: Array, clusters: Array | None
 ) -> list[Comparison]:
-    """For each type, with the curve that its arms allow."""
-    design, arm, comparisons = setup.design, rows.arm, []
+    """Select each type's rows and the control group's, with the curve that its arms allow. The arrays are (N,)."""
+    design = setup.design
+    arm = rows.arm
+    comparisons = []
     available = design.available(design.untested(rows.features))
     for d, curve in enumerate(design.curves):
         arms = design.open_arms(d)
         is_compared = np.isin(arm, [CONTROL, *arms]) & available[np.arange(len(arm)), arm]
         chosen = np.flatnonzero(is_compared & available[:, arms].any(axis=1))
-        within_type, response = np.searchsorted([CONTROL, *arms], arm[chosen]), curve.response(rows.level[chosen])
-        columns = outcome[chosen], weights[chosen], within_type, response, kind[chosen]
-        comparison = Comparison(curve, chosen, *columns, design.responses[arms], design.shares[arms].sum())
-        if (
-            d in setup.auto
-            and not isinstance(curve, FreeCurve)
-            and _has_both(comparison)
-            and rejects_shape(comparison, clusters)
-        ):
+        comparison = Comparison(
+            curve=curve,
+            places=chosen,
+            outcome=outcome[chosen],
+            weights=weights[chosen],
+            arm=np.searchsorted([CONTROL, *arms], arm[chosen]),
+            response=curve.response(rows.level[chosen]),
+            kind=kind[chosen],
+            arm_responses=design.responses[arms],
+            share_of_all=design.shares[arms].sum(),
+        )
+        may_be_freed = d in setup.auto and not isinstance(curve, FreeCurve)
+        if may_be_freed and _has_treated_and_control(comparison) and rejects_shape(comparison, clusters):
             comparison = replace(comparison, curve=design.freed([d]).curves[d])
         comparisons.append(comparison)
     return comparisons
 
 
-def _has_both(rows: Comparison) -> bool:
+def _has_treated_and_control(rows: Comparison) -> bool:
     return bool(0 < rows.treated.sum() < len(rows.arm))
 
 
-def _no_effect(rows: Comparison) -> Effect | FreeEffect:
-    return FreeEffect([0.0] * len(rows.arm_responses)) if isinstance(rows.curve, FreeCurve) else Effect(0.0, 0.0, 1.0)
+def _fit_effect(setup: Setup, rows: Comparison, learner: "Learner") -> Learnt:
+    """Fit one type's effect. It is zero if the shard has nothing to compare."""
+    if _has_treated_and_control(rows):
+        return setup.fit_effect(rows, learner)
+    if isinstance(rows.curve, FreeCurve):
+        return FreeEffect([0.0] * len(rows.arm_responses)), None
+    return Effect(alpha=0.0, beta=0.0, centre=1.0), None
 
 
 def _shapes(comparisons: list[Comparison], design: Design) -> dict[int, Array]:
+    """Find the (A,) average effects of each type with a free curve and over two arms. Other types' arms get 0."""
     shapes = {}
     for d, rows in enumerate(comparisons):
-        if isinstance(rows.curve, FreeCurve) and _has_both(rows) and len(rows.arm_responses) > 2:
+        if isinstance(rows.curve, FreeCurve) and _has_treated_and_control(rows) and len(rows.arm_responses) > 2:
             shapes[d] = np.zeros(len(design.arms))
             shapes[d][design.open_arms(d)] = np.nan_to_num(rows.arm_effects())
     return shapes
 
 
 def _left_out(design: Design, d: int, rows: Comparison, learnt: Learnt, at_arms: Array) -> Array:
-    """Each candidate's effects, as `stack` takes them."""
-    (effect, additive), arms = learnt, design.open_arms(d)
+    """Find each candidate's left-out effects, (candidates, arms of the type, rows), as `stack` takes them."""
+    effect, additive = learnt
     assert additive is not None
-    effects = at_arms[arms][:, rows.places] - at_arms[CONTROL, rows.places]
-    by_glm = fit_curves(rows.curve, effects, rows.arm_responses, design.shares[arms])
-    average = np.broadcast_to(np.array(effect.average)[:, None], additive.shape)
-    return np.array(
-        [rows.at_arms(part) for part in (by_glm, rows.curve.restricted(additive, design.centre(d)), average)]
-    )
+    arms = design.open_arms(d)
+    glm_effects = at_arms[arms][:, rows.places] - at_arms[CONTROL, rows.places]
+    by_glm = fit_curves(rows.curve, glm_effects, rows.arm_responses, design.shares[arms])
+    by_additive = rows.curve.restricted(additive, design.centre(d))
+    by_average = np.broadcast_to(np.array(effect.average)[:, None], additive.shape)
+    return np.array([rows.at_arms(coefficients) for coefficients in (by_glm, by_additive, by_average)])
 
 
 def _precision(family: Family, mean: Array) -> Array:
@@ -162,4 +233,4 @@ def _precision(family: Family, mean: Array) -> Array:
     if family.name == "continuous":
         return np.ones(len(mean))
     size = np.abs(mean - family.origin)
-    return 1 / (size + size.mean() + 1e-300)
+    return 1 / (size + size.mean() + _TINY)

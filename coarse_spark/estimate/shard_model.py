@@ -27,19 +27,22 @@ class ShardModel:
     paid_fits: list[tuple[GlmFit, tuple[float, float]]] = field(default_factory=list)  # with each column's range
 
     def for_scoring(self) -> "ShardModel":
-        """Without the sums and priors, which are large and which executors do not need."""
-        outcome_glm = self.outcome_glm and GlmFit(self.outcome_glm.glm)
-        return replace(self, outcome_glm=outcome_glm, paid_fits=[(GlmFit(f.glm), ends) for f, ends in self.paid_fits])
+        """Copy the model without the sums and priors, which are large and which executors do not need."""
+        outcome_glm = GlmFit(self.outcome_glm.glm) if self.outcome_glm else None
+        paid_fits = [(GlmFit(fit.glm), paid_range) for fit, paid_range in self.paid_fits]
+        return replace(self, outcome_glm=outcome_glm, paid_fits=paid_fits)
 
     def glm_rows(self, rows: Rows) -> list[tuple[GlmFit, Array]]:
-        """The fits that can learn from more rows, each with what it is to learn of them."""
+        """List the fits that can learn from more rows, each with its (N,) target among these. The outcome's is last."""
         fits = [(fit, rows.paid[:, place].clip(*ends)) for place, (fit, ends) in enumerate(self.paid_fits)]
         if self.outcome_glm and self.fold.glm:
             fits.append((self.outcome_glm, rows.outcome.clip(*self.outcome_range)))
         return fits
 
     def add_sums(self, sums: list[Array]) -> None:
-        """Of the `glm_rows`."""
+        """Refit the GLMs in place, with the flattened `Glm.sums` of more rows for each fit in `glm_rows`."""
         self.fold.paid = [fit.with_sums(more) for (fit, _), more in zip(self.paid_fits, sums, strict=False)]
         if self.outcome_glm and self.fold.glm:
-            self.fold.glm = self.outcome_glm.glm = self.outcome_glm.with_sums(sums[-1])
+            refitted = self.outcome_glm.with_sums(sums[-1])
+            self.fold.glm = refitted
+            self.outcome_glm.glm = refitted
