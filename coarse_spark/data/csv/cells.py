@@ -16,6 +16,8 @@ from coarse_spark.data.values import MISSING_PATTERN
 
 
 class Kind(IntEnum):
+    """What a text cell holds. The order matters, as `scan` takes ranges of these values."""
+
     EMPTY = 0
     MISSING = 1  # NA, null, #N/A
     DASH = 2  # missing to some people, zero to accountants
@@ -51,7 +53,9 @@ def _decimal(mark: str, group: str) -> str:
 
 def _formatted(digits: str) -> str:
     """`digits` with a sign, a currency or a percent sign, or in an accountant's brackets."""
-    sign, before, after = f"[+{_MINUS}]", rf"(?:{_CURRENCY}\h*)?", rf"(?:\h*{_UNIT})?"
+    sign = f"[+{_MINUS}]"
+    before = rf"(?:{_CURRENCY}\h*)?"
+    after = rf"(?:\h*{_UNIT})?"
     return rf"(?:{sign}?{before}|{before}{sign}){digits}{after}|{before}\({before}{digits}{after}\)"
 
 
@@ -87,15 +91,17 @@ _PRECONDITIONS = {
 
 
 def _matches(cell: str, pattern: str) -> str:
+    """SQL for whether the whole cell, less any padding, matches `pattern`."""
     return f"{cell} RLIKE r'^{_SPACE}*+(?:{pattern}){_SPACE}*$'"
 
 
 def kind_sql(cell: str) -> str:
-    cases = " ".join(
-        f"WHEN {_PRECONDITIONS.get(kind, 'true').format(cell)} AND {_matches(cell, pattern)} THEN {kind}"
-        for kind, pattern in _PATTERNS
-    )
-    return f"CASE WHEN {cell} IS NULL THEN {Kind.EMPTY} {cases} ELSE {Kind.WORD} END"
+    """SQL for the `Kind` of each value in the text column named `cell`."""
+    cases = []
+    for kind, pattern in _PATTERNS:
+        precondition = _PRECONDITIONS.get(kind, "true").format(cell)
+        cases.append(f"WHEN {precondition} AND {_matches(cell, pattern)} THEN {kind}")
+    return f"CASE WHEN {cell} IS NULL THEN {Kind.EMPTY} {' '.join(cases)} ELSE {Kind.WORD} END"
 
 
 def _usual_kind_sql(cell: str) -> str:
@@ -105,11 +111,21 @@ def _usual_kind_sql(cell: str) -> str:
 
 
 def trimmed_sql(cell: str) -> str:
+    """SQL for the text column named `cell` without its padding, and null where nothing is left."""
     return f"nullif(regexp_replace({cell}, r'^{_SPACE}+|{_SPACE}+$', ''), '')"
 
 
 def bare_number_sql(cell: str, mark: str, has_commas: bool) -> str:
-    """For a column of only bare numbers and missing values, which can be spared the patterns."""
+    """SQL that reads a column of only bare numbers and missing values, which can be spared the patterns.
+
+    Args:
+        cell: The text column's name.
+        mark: The decimal mark, "." or ",".
+        has_commas: Whether commas may set off thousands.
+
+    Returns:
+        SQL for a double, which is null where the value is missing.
+    """
     if mark == ",":
         cell = f"replace(replace({cell}, '.', ''), ',', '.')"
     elif has_commas:
@@ -118,8 +134,19 @@ def bare_number_sql(cell: str, mark: str, has_commas: bool) -> str:
 
 
 def number_sql(cell: str, mark: str, percent_divisor: int, otherwise: str) -> str:
-    """The cell as a double when `mark` is the decimal mark; null if it is missing; else the SQL `otherwise`."""
-    pattern = _formatted(_decimal(mark, "," if mark == "." else "."))
+    """SQL that reads a number with any sign, unit, brackets or marks between thousands. True is 1 and false is 0.
+
+    Args:
+        cell: The text column's name.
+        mark: The decimal mark, "." or ",".
+        percent_divisor: What a value with a percent sign is divided by.
+        otherwise: SQL for the value of a cell that is no number.
+
+    Returns:
+        SQL for a double, which is null where the value is missing.
+    """
+    thousands_mark = "," if mark == "." else "."
+    pattern = _formatted(_decimal(mark, thousands_mark))
     digits = f"regexp_replace({cell}, r'^[^\\d{mark}]+|[^\\d{mark}eE+-]', '')"
     size = f"try_cast(replace({digits}, ',', '.') AS DOUBLE)"
     sign = f"IF({cell} RLIKE r'^[^\\d]*[({_MINUS}]', -1, 1)"
@@ -142,16 +169,26 @@ class Tally:
     fits_long: bool = True
 
     def count(self, *kinds: Kind) -> int:
+        """How many cells are of these kinds."""
         return sum(self.kinds[kind] for kind in kinds)
 
     def only(self, *kinds: Kind) -> bool:
+        """Whether every cell is of one of these kinds."""
         return self.count(*kinds) == self.kinds.total()
 
 
 def scan(df: DataFrame, cells: Sequence[str], row_state: Column) -> tuple[dict[str, Tally], Counter[int]]:
-    """In one pass: the tally of each column over the rows whose state is 0, and the number of rows in each state.
+    """Count the kinds of cell in each text column, in one pass.
 
     The cells are stacked into one column, so that the plan is as small for 1,000 columns as for one.
+
+    Args:
+        df: The rows.
+        cells: The names of the text columns, which must be safe in SQL.
+        row_state: An integer for each row, which is 0 for a row of data.
+
+    Returns:
+        The tally of each column over the rows whose state is 0, and the number of rows in each state.
     """
     stacked = df.select(row_state.alias("state"), F.expr(f"array({', '.join(cells)})").alias("cells"))
     stacked = stacked.selectExpr("state", "posexplode(cells) AS (position, cell)")
@@ -170,7 +207,7 @@ def scan(df: DataFrame, cells: Sequence[str], row_state: Column) -> tuple[dict[s
     tallies = {cell: Tally() for cell in cells}
     states: Counter[int] = Counter()
     for state, position, kind, unit, bare, fits, count in groups.groupBy(groups.columns).count().collect():
-        if position == 0:
+        if position == 0:  # so that each row counts once
             states[state] += count
         if state == 0:
             tally = tallies[cells[position]]

@@ -35,11 +35,12 @@ _GARBLED = re.compile(
 
 
 def marked_encoding(data: bytes) -> str | None:
-    """The encoding that a byte-order mark declares, or that UTF-16's zero bytes give away."""
+    """The encoding that a byte-order mark declares, or that UTF-16's zero bytes give away; or else None."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
-    even, odd = data[0:_SAMPLE_BYTES:2], data[1:_SAMPLE_BYTES:2]
+    even = data[0:_SAMPLE_BYTES:2]
+    odd = data[1:_SAMPLE_BYTES:2]
     if odd.count(0) > len(odd) / 2 > even.count(0):
         return "utf-16-le"
     if even.count(0) > len(even) / 2 > odd.count(0):
@@ -48,20 +49,50 @@ def marked_encoding(data: bytes) -> str | None:
 
 
 def guess_encoding(data: bytes, name: str, fix: str, *, whole: bool = True) -> str:
-    """The encoding of a file that begins with `data`. Where that is in doubt, an error that ends with `fix`."""
-    if marked := marked_encoding(data):
+    """Tell a file's encoding from its first bytes.
+
+    Args:
+        data: The file, or its beginning.
+        name: Its name, for messages.
+        fix: The advice that ends an error's message.
+        whole: Whether `data` is all of the file. If not, it may end in the middle of a character.
+
+    Returns:
+        Python's name for a form of UTF-8, UTF-16 or UTF-32, or for cp1252.
+
+    Raises:
+        InputError: If the encoding is in doubt.
+    """
+    marked = marked_encoding(data)
+    if marked:
         return marked
     with suppress(UnicodeDecodeError):
         codecs.getincrementaldecoder("utf-8")().decode(data, final=whole)
         return "utf-8"
     text = data.decode("cp1252", errors="replace")
-    if garbled := _GARBLED.search(text):
+    garbled = _GARBLED.search(text)
+    if garbled:
         excerpt = text[max(0, garbled.start() - _EXCERPT_MARGIN) : garbled.end() + _EXCERPT_MARGIN]
         raise InputError(f"{name} is not UTF-8, and read as Windows cp1252 it looks wrong: {excerpt!r}. {fix}")
     return "cp1252"
 
 
 def decode(data: bytes, encoding: str, name: str, fix: str, *, whole: bool = True) -> str:
+    """Decode a file's bytes.
+
+    Args:
+        data: The file, or its beginning.
+        encoding: Python's name for its encoding.
+        name: The file's name, for messages.
+        fix: The advice that ends an error's message.
+        whole: Whether `data` is all of the file. If not, it may end in the middle of a character.
+
+    Returns:
+        The text, without any byte-order mark.
+
+    Raises:
+        InputError: If the bytes are not valid in this encoding.
+    """
     try:
         return codecs.getincrementaldecoder(encoding)().decode(data, final=whole).lstrip("\ufeff")
     except UnicodeError as error:
@@ -74,7 +105,15 @@ def extends_ascii(encoding: str) -> bool:
 
 
 def decode_cells(encoding: str, cells: "pd.DataFrame") -> "pd.DataFrame":
-    """Text that was read as Latin-1, which keeps every byte. What is not valid becomes U+FFFD."""
+    """Decode text that was read as Latin-1, which keeps every byte.
+
+    Args:
+        encoding: The true encoding.
+        cells: Columns of text, as they were read.
+
+    Returns:
+        The same columns, decoded. What is not valid becomes U+FFFD.
+    """
 
     def decoded(cell: str) -> str:
         return cell if cell.isascii() else cell.encode("latin-1").decode(encoding, errors="replace")
@@ -83,6 +122,17 @@ def decode_cells(encoding: str, cells: "pd.DataFrame") -> "pd.DataFrame":
 
 
 def decode_text(data: bytes, name: str) -> str:
-    """The text of a small file in UTF-8, UTF-16, UTF-32 or cp1252, with or without a byte-order mark."""
+    """Decode a small file in UTF-8, UTF-16, UTF-32 or cp1252, with or without a byte-order mark.
+
+    Args:
+        data: The whole file.
+        name: Its name, for messages.
+
+    Returns:
+        Its text.
+
+    Raises:
+        InputError: If it seems to be in another encoding, or damaged.
+    """
     fix = "Save it as UTF-8."
     return decode(data, guess_encoding(data, name, fix), name, fix)

@@ -18,32 +18,47 @@ from coarse_spark.data.storage import files
 from coarse_spark.errors import InputError, listing
 from coarse_spark.spark.frames import with_computed
 
+# Spark's names for the encodings that it decodes itself, by Python's names.
 _CHARSETS = {"ascii": "UTF-8", "utf-8": "UTF-8"}
 _WIDE_CHARSETS = {"utf-16": "UTF-16", "utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE", "utf-32": "UTF-32"}
-_RAGGED, _JOINED = "_ragged_row", "_joined"
+_RAGGED = "_ragged_row"  # the column with the text of a row that has too many or too few cells
+_JOINED = "_joined"  # the column with a row's cells as one text
 _SEPARATOR = "\x1f"  # between a row's cells when they are joined
 _SPACES_AND_QUOTES = '[\\h\\v\\x00\\x1a\\x{FEFF}"]'
 _CELL_PADDING = 24  # bytes: 8 wide spaces or quotes that a title's cell may gain in Spark; longer rows are not compared
 _TOTAL_LENGTH = 16  # characters; longer than the label of a row of totals
 _SHORT_ROW = 3  # cells; one line of prose can have as many delimiters
 _ENCODING_SAMPLE_ROWS = 1_000  # with other than ASCII in them: enough to show a wrong code page
-_MOST_EXAMPLES, _EXAMPLE_LENGTH = 3, 100  # enough to find the rows by
+# The examples in a message: enough to find the rows by.
+_MOST_EXAMPLES = 3
+_EXAMPLE_LENGTH = 100
 
 
 class State(IntEnum):
+    """What a parsed row turns out to be."""
+
     DATA = 0
     SKIP = 1  # blank, a title or the header
     UNDECODABLE = 2
     SPLIT = 3  # may be a piece of a row with a quoted line break
-    RAGGED = 4
+    RAGGED = 4  # more or fewer cells than the header
     OPEN_QUOTE = 5  # it took the following rows into one cell
-    TOTAL = 6
+    TOTAL = 6  # a spreadsheet's row of totals
 
 
 def read_cells(spark: SparkSession, dataset: Dataset, layout: Layout) -> tuple[DataFrame, dict[str, Tally]]:
-    """The data rows as text columns c0, c1, ... (partition columns last), and each column's tally.
+    """Read CSV files as text. This takes one scan, and another only when the rest of a file belies its head.
 
-    This takes one scan, and another only when the rest of a file belies its head.
+    Args:
+        spark: The session.
+        dataset: The files.
+        layout: What their first bytes showed.
+
+    Returns:
+        The data rows as text columns c0, c1, ... (partition columns last), and each column's tally.
+
+    Raises:
+        InputError: If the files cannot be decoded, or have a ragged row, an open quote or a row of totals.
     """
     while True:
         rows = _Rows(spark, dataset, layout)
@@ -61,14 +76,18 @@ def read_cells(spark: SparkSession, dataset: Dataset, layout: Layout) -> tuple[D
             rows.refuse_faults(states)
             df = rows.parsed().drop(_RAGGED)
             # The filter needs every cell, and so keeps Spark from parsing only the columns in use.
-            return (df.where(~rows.is_skipped(rows.joined)) if states[State.SKIP] else df), tallies
+            if states[State.SKIP]:
+                df = df.where(~rows.is_skipped(rows.joined))
+            return df, tallies
 
 
 class _Rows:
     """The files' rows as Spark parses them under one layout."""
 
     def __init__(self, spark: SparkSession, dataset: Dataset, layout: Layout) -> None:
-        self.spark, self.dataset, self.layout = spark, dataset, layout
+        self.spark = spark
+        self.dataset = dataset
+        self.layout = layout
         self.cells = [f"c{position}" for position in range(len(layout.header) + len(dataset.partitions))]
         self._file_cells = self.cells[: len(layout.header)]
         self._multiline = layout.multiline or layout.encoding in _WIDE_CHARSETS
@@ -82,6 +101,7 @@ class _Rows:
         self.joined = F.expr(f"concat_ws(chr({ord(_SEPARATOR)}), {', '.join(self._file_cells)})")
 
     def parsed(self) -> DataFrame:
+        """The rows as decoded text, in the columns `cells` and `_RAGGED`."""
         encoding = self.layout.encoding or "utf-8"
         charset = (_CHARSETS | _WIDE_CHARSETS).get(encoding)
         # The names differ from any partition column's, which cannot hold a slash.
@@ -104,32 +124,34 @@ class _Rows:
         # Spark 4 knows no code page but Latin-1, which keeps every byte; they are mapped afterwards.
         if self._is_multibyte:
             names = [*self._file_cells, _RAGGED]
-            inputs, outputs = {name: F.col(name) for name in names}, {f"{name}_text": "string" for name in names}
+            inputs = {name: F.col(name) for name in names}
+            outputs = {f"{name}_text": "string" for name in names}
             decoded = with_computed(df, partial(encodings.decode_cells, encoding), inputs, outputs)
             return decoded.select(
                 *(F.col(f"{name}_text").alias(name) if name in inputs else name for name in df.columns)
             )
-        latin, actual = _upper_half("iso8859-1"), _upper_half(encoding)
+        latin = _upper_half("iso8859-1")
+        actual = _upper_half(encoding)
         return df.withColumns({name: F.translate(name, latin, actual) for name in [*self._file_cells, _RAGGED]})
 
     def with_joined(self) -> DataFrame:
-        """For `state`, which would otherwise join the cells again for each of its tests."""
+        """`parsed` with the column `_JOINED`, so that `state` need not join the cells again for each of its tests."""
         return self.parsed().withColumn(_JOINED, self.joined)
 
     def is_skipped(self, joined: Column) -> Column:
-        longest = max(sum(len(cell.encode()) + _CELL_PADDING for cell in row) for row in self.layout.titles) + len(
-            self.cells
-        )
+        """True for a row that is blank, a title or the header, given its joined cells."""
+        most_bytes = max(_padded_bytes(row) for row in self.layout.titles) + len(self.cells)
         titles = [_SEPARATOR.join(filter(str.strip, row)) for row in sorted(self.layout.titles)]
         is_title = _stripped(joined).isin([_stripped(F.lit(title)) for title in ["", *titles]])
-        return (F.octet_length(joined) <= longest) & is_title
+        return (F.octet_length(joined) <= most_bytes) & is_title
 
     def state(self) -> Column:
-        joined, ragged = F.col(_JOINED), F.col(_RAGGED).isNotNull()
+        """Each row's `State`, as a column over `with_joined`. The first test that holds decides."""
+        joined = F.col(_JOINED)
+        ragged = F.col(_RAGGED).isNotNull()
         state = F.when(self.is_skipped(joined), State.SKIP.value)
-        if (
-            self.layout.encoding in (None, "utf-8") and not (self.layout.whole or self.layout.declared)
-        ) or self._is_multibyte:
+        is_utf8_a_guess = self.layout.encoding in (None, "utf-8") and not (self.layout.whole or self.layout.declared)
+        if is_utf8_a_guess or self._is_multibyte:
             state = state.when(joined.contains("\ufffd"), State.UNDECODABLE.value)
         if not self._multiline and not self.layout.whole:
             # The line that ends a quoted line break has too few cells, or a stray quote.
@@ -142,7 +164,8 @@ class _Rows:
 
     def _rows_in_a_cell(self) -> str:
         """A pattern for a line with a row's delimiters, or two where rows are short. Prose spaces its commas."""
-        delimiter, width = rf"\x{{{ord(self.layout.delimiter):x}}}", len(self._file_cells)
+        delimiter = rf"\x{{{ord(self.layout.delimiter):x}}}"
+        width = len(self._file_cells)
         cell = rf"[^\r\n{_SEPARATOR}{delimiter}]*+"
         line = rf"[\r\n]+(?:{cell}{delimiter}(?! )){{{width - 1}}}{cell}"
         return line if width > _SHORT_ROW else line * 2
@@ -160,13 +183,16 @@ class _Rows:
         return "cp1252"
 
     def refuse_faults(self, states: Counter[int]) -> None:
-        path, width = self.dataset.path, len(self.layout.header)
+        """Raise InputError for an open quote, ragged rows or a row of totals, given the rows in each state."""
+        path = self.dataset.path
+        width = len(self.layout.header)
         if states[State.OPEN_QUOTE]:
             raise InputError(
                 f'{path} has a quote (") that is never closed, so that later rows fall into one cell: '
                 f"{self.examples(State.OPEN_QUOTE)}. Close or remove it."
             )
-        if count := states[State.RAGGED]:
+        count = states[State.RAGGED]
+        if count:
             raise InputError(
                 f"{path} has {count:,} {'row' if count == 1 else 'rows'} with more or fewer cells than the header's "
                 f"{width}: {self.examples(State.RAGGED)}. Correct or delete them, and put quotes around cells that "
@@ -176,9 +202,15 @@ class _Rows:
             raise InputError(f"{path} has a row of totals: {self.examples(State.TOTAL)}. Delete it.")
 
     def examples(self, state: State) -> str:
+        """The beginnings of a few rows in this state, for a message."""
         text = F.coalesce(F.col(_RAGGED), F.replace(self.joined, F.lit(_SEPARATOR), F.lit(self.layout.delimiter)))
         rows = self.with_joined().where(self.state() == state.value).select(F.substring(text, 1, _EXAMPLE_LENGTH))
         return listing(row[0].strip() for row in rows.limit(_MOST_EXAMPLES).collect())
+
+
+def _padded_bytes(row: tuple[str, ...]) -> int:
+    """The most bytes that a title's cells may take once Spark has parsed them."""
+    return sum(len(cell.encode()) + _CELL_PADDING for cell in row)
 
 
 def _stripped(joined: Column) -> Column:
@@ -187,6 +219,7 @@ def _stripped(joined: Column) -> Column:
 
 
 def _by_byte(encoding: str) -> list[str]:
+    """What each of the 256 bytes decodes to alone: nothing, if it only begins a character."""
     return [codecs.getincrementaldecoder(encoding)(errors="replace").decode(bytes([byte])) for byte in range(256)]
 
 
