@@ -16,6 +16,12 @@ _HIDDEN = re.compile(r"(^|/)(\.|_[^/=]*(/|$))|\._COPYING_(/|$)")
 
 @dataclass(frozen=True)
 class Dataset:
+    """The files that an input path stands for.
+
+    Raises:
+        InputError: If a file's path has a colon that Spark cannot read.
+    """
+
     path: str
     members: list[str]  # the files that Spark will read, less the empty ones
     partitions: list[str]  # columns held in folder names, as in city=Paris/
@@ -24,12 +30,26 @@ class Dataset:
         # Hadoop takes a name with a colon for a URI: a file's always, and a folder's in a path that it must glob.
         is_escaped = files.spark_read_path(self.path) != files.spark_path(self.path)
         for member in self.members:
-            names = files.spark_path(member).split("/")[3 if is_escaped else -1 :]
-            if any(":" in name[:-1] for name in names):
+            names = files.spark_path(member).split("/")
+            # The first three are the scheme, the nothing between its slashes, and the host.
+            at_risk = names[3:] if is_escaped else names[-1:]
+            if any(":" in name[:-1] for name in at_risk):
                 raise InputError(f"Spark cannot read {member}, because of the colon in its path. Rename it.")
 
     @classmethod
     def at(cls, path: str) -> "Dataset":
+        """Find the data files at a path.
+
+        Args:
+            path: A file or a folder, local or a URI.
+
+        Returns:
+            The file, or the folder's files at any depth.
+
+        Raises:
+            InputError: If there is no data that Spark would read, or the folder is a Delta table or is not
+                partitioned alike throughout.
+        """
         if not files.exists(path):
             folder = files.parent(path)
             hint = suggestion(files.base_name(path), files.list_names(folder)) if files.is_folder(folder) else ""
@@ -46,26 +66,31 @@ class Dataset:
     def _of_folder(cls, path: str) -> "Dataset":
         if files.exists(files.join(path, "_delta_log")):
             raise InputError(f"{path} is a Delta table, whose files include deleted rows. Use input: {{table: name}}.")
-        found = [name.split("/") for name, size in files.list_files(path).items() if size and not _HIDDEN.search(name)]
-        if not found:
+        sizes = files.list_files(path)
+        # Each is a file's folders below `path`, and then its name.
+        members = [name.split("/") for name, size in sizes.items() if size and not _HIDDEN.search(name)]
+        if not members:
             raise InputError(f"The folder {path} holds no data files. Point input at Parquet or CSV files.")
-        partitions = _partition_keys(found[0])
-        for parts in found:
-            if _partition_keys(parts) != partitions or (partitions and len(parts) != len(partitions) + 1):
+        partitions = _partition_keys(members[0])
+        for member in members:
+            if _partition_keys(member) != partitions or (partitions and len(member) != len(partitions) + 1):
                 raise InputError(
-                    f"The files in {path} are not partitioned alike ({'/'.join(found[0])}, {'/'.join(parts)}). "
+                    f"The files in {path} are not partitioned alike ({'/'.join(members[0])}, {'/'.join(member)}). "
                     "Keep each under the same name=value folders, and move other files away."
                 )
-        return cls(path, [files.join(path, *parts) for parts in found], partitions)
+        return cls(path, [files.join(path, *member) for member in members], partitions)
 
     def format(self) -> Literal["parquet", "csv"]:
+        """Parquet if a file's name or the first file's first bytes say so, and otherwise CSV."""
         is_parquet = any(member.lower().endswith((".parquet", ".pq")) for member in self.members)
         return "parquet" if is_parquet or files.read_bytes(self.members[0], 4) == b"PAR1" else "csv"
 
     def reader(self, spark: SparkSession) -> DataFrameReader:
+        """A Spark reader that finds all the files."""
         # Left to itself, Spark passes over subfolders that are not partitions.
         return spark.read.option("recursiveFileLookup", not self.partitions)
 
 
 def _partition_keys(parts: list[str]) -> list[str]:
+    """The names in a file's name=value folders, given its path split at the slashes."""
     return [unquote(folder.partition("=")[0]) for folder in parts[:-1] if "=" in folder]

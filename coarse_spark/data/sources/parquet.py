@@ -18,11 +18,23 @@ _NANOSECONDS = "timestamp[ns]"
 
 
 def read_parquet(spark: SparkSession, dataset: Dataset) -> DataFrame:
-    """The files' columns, then the partition columns as text: Spark would make the number 7 of 007."""
+    """Read Parquet files.
+
+    Args:
+        spark: The session.
+        dataset: The files.
+
+    Returns:
+        The files' columns, then the partition columns as text: Spark would make the number 7 of 007.
+
+    Raises:
+        InputError: If a file is cut off, the files differ in their columns, or Spark cannot read a column.
+    """
     step = max(1, len(dataset.members) // _MOST_FOOTERS)
     schemas = {member: _file_schema(member) for member in dataset.members[::step]}
     first, schema = next(iter(schemas.items()))
     _require_alike(first, schemas)
+    # Spark reads nanoseconds as longs, which these expressions turn into timestamps.
     times = {field.name: F.expr(_timestamp_sql(field)) for field in schema.values() if _storage(field) == _NANOSECONDS}
     if times:
         fields = [StructField(field.name, _spark_type(field, first)) for field in schema.values()]
@@ -31,11 +43,13 @@ def read_parquet(spark: SparkSession, dataset: Dataset) -> DataFrame:
     partitions = {name.lower(): StructField(name, StringType()) for name in dataset.partitions}
     fields = [field for field in fields if field.name.lower() not in partitions] + list(partitions.values())
     df = dataset.reader(spark).schema(StructType(fields)).parquet(files.spark_read_path(dataset.path))
-    return df.select([times.get(name, column(name)).alias(name) for name in df.columns]) if times else df
+    if not times:
+        return df
+    return df.select([times.get(name, column(name)).alias(name) for name in df.columns])
 
 
 def pandas_only_columns(dataset: Dataset) -> set[str]:
-    """Those, by their names in lower case, that pandas reads as categories or as integers too large for Spark."""
+    """The lower-case names of the columns that pandas reads as categories or as integers too large for Spark."""
     schema = _file_schema(dataset.members[0])
     return {name for name, field in schema.items() if pa.types.is_dictionary(field.type) or field.type == pa.uint64()}
 
@@ -52,18 +66,21 @@ def _file_schema(path: str) -> dict[str, pa.Field]:
             ) from error
     fields: dict[str, pa.Field] = {}
     for field in schema:
-        if (first := fields.setdefault(field.name.lower(), field)) is not field:
+        first = fields.setdefault(field.name.lower(), field)
+        if first is not field:
             raise InputError(f"{path} has the columns {first.name!r} and {field.name!r}, one to Spark. Rename one.")
     return fields
 
 
 def _require_alike(first: str, schemas: dict[str, dict[str, pa.Field]]) -> None:
+    """Refuse files whose columns or types differ from those of the file `first`. A pandas index may differ."""
     for member, schema in schemas.items():
         for name, field in sorted((schema | schemas[first]).items()):
-            expected, found = _storage(schemas[first].get(name)), _storage(schema.get(name))
-            if expected != found and not name.startswith("__index_level_"):
+            expected = _storage(schemas[first].get(name))
+            actual = _storage(schema.get(name))
+            if expected != actual and not name.startswith("__index_level_"):
                 raise InputError(
-                    f"Column {field.name!r} is {expected} in {first} but {found} in {member}. "
+                    f"Column {field.name!r} is {expected} in {first} but {actual} in {member}. "
                     "Give all the files the same columns and types."
                 )
 
@@ -81,18 +98,21 @@ def _storage(field: pa.Field | None) -> str:
 
 
 def _spark_type(field: pa.Field, path: str) -> DataType:
+    """The type that Spark must read a column as. It has no unsigned integers, so they take the next wider type."""
     if _storage(field) == _NANOSECONDS:
         return LongType()
     if pa.types.is_timestamp(field.type) and field.type.tz is None:
         return TimestampNTZType()
     wider = {pa.uint8(): pa.int16(), pa.uint16(): pa.int32(), pa.uint32(): pa.int64(), pa.uint64(): pa.decimal128(20)}
     try:
-        return from_arrow_type(pa.int32() if pa.types.is_null(field.type) else wider.get(field.type, field.type))
+        arrow_type = pa.int32() if pa.types.is_null(field.type) else wider.get(field.type, field.type)
+        return from_arrow_type(arrow_type)
     except TypeError as error:
         raise InputError(f"Spark cannot read column {field.name!r} of {path}, a {field.type}. Drop it.") from error
 
 
 def _timestamp_sql(field: pa.Field) -> str:
+    """SQL for a timestamp, from a column of nanoseconds that was read as longs."""
     microseconds = f"{quoted(field.name)} div 1000"
     if field.type.tz:
         return f"timestamp_micros({microseconds})"

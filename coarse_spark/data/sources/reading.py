@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import partial
-from itertools import count
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -27,10 +26,20 @@ from coarse_spark.errors import InputError
 def read_input(
     spark: SparkSession, source: Input, needs: Needs, lenient: bool = False, optional: bool = False
 ) -> DataFrame:
-    """All the input's columns, with the needed ones under their names, and the numbers among them as doubles.
+    """Read a CSV file, a Parquet file, a folder of either, or a table.
 
-    With `lenient`, a cell that is no number becomes infinite, which the row checks find. With `optional`, needed
-    columns may be absent.
+    Args:
+        spark: The session.
+        source: The config's input section.
+        needs: The columns that the job reads.
+        lenient: Whether a cell that is no number becomes infinite, which the row checks find, instead of an error.
+        optional: Whether needed columns may be absent.
+
+    Returns:
+        All the input's columns, with the needed ones under their names, and the numbers among them as doubles.
+
+    Raises:
+        InputError: If the input cannot be read, or a needed column is absent or does not hold what it must.
     """
     return read_with_types(spark, source, needs, lenient, optional)[0]
 
@@ -38,16 +47,14 @@ def read_input(
 def read_with_types(
     spark: SparkSession, source: Input, needs: Needs, lenient: bool = False, optional: bool = False
 ) -> tuple[DataFrame, ColumnSpecs]:
-    """With what is known of each column from its storage: its type before it was made a double, and any struct."""
+    """Read the input as `read_input` does, with the same arguments and errors, and tell how it was stored.
+
+    Returns:
+        The DataFrame, and what is known of each column from its storage: its type before it was made a double, and
+        any struct.
+    """
     names = {} if optional else needs.all
-    roles = dict.fromkeys(needs.all, Role.FEATURE) | dict.fromkeys(needs.categories, Role.CATEGORY)
-    roles |= dict.fromkeys(needs.labels, Role.LABEL) | dict.fromkeys(needs.numbers, Role.NUMBER)
-    roles |= {
-        name: Role.KEY
-        for name in (needs.id, needs.cluster, needs.within)
-        if name and roles[name] is Role.LABEL and name != needs.market
-    }
-    roles |= {needs.level: Role.LEVEL} if needs.level else {}
+    roles = _roles(needs)
     match = partial(match_names, names=names, source=source.name, optional=roles.keys() - names.keys())
 
     def title(name: str) -> str:
@@ -69,19 +76,24 @@ def read_with_types(
         df = read_parquet(spark, dataset) if dataset else read_table(spark, str(source.table))
         fields = struct_fields(df, roles)
         df = with_struct_fields(df, fields)
-        final_names = {f"c{place}": name for place, name in enumerate(match(df.columns, nested=nested_fields(df)))}
+        header = match(df.columns, nested=nested_fields(df))
+        final_names = {f"c{place}": name for place, name in enumerate(header)}
         unlike_pandas = pandas_only_columns(dataset) if dataset else set()
         for (cell, name), field in zip(final_names.items(), df.schema, strict=True):
-            is_partition = bool(dataset and field.name in dataset.partitions)
-            if not is_partition:
-                varies = field.name.lower() in unlike_pandas
-                stored[name] = ColumnSpec(
-                    name, stored_type=field.dataType.simpleString(), varies_by_reader=varies, path=fields.get(name, ())
-                )
-            if not is_partition and not (roles.get(name) in NUMBER_ROLES and isinstance(field.dataType, StringType)):
+            if dataset and field.name in dataset.partitions:
+                continue  # Folder names are text with no stored type.
+            varies = field.name.lower() in unlike_pandas
+            stored[name] = ColumnSpec(
+                name, stored_type=field.dataType.simpleString(), varies_by_reader=varies, path=fields.get(name, ())
+            )
+            is_number_as_text = roles.get(name) in NUMBER_ROLES and isinstance(field.dataType, StringType)
+            if not is_number_as_text:
                 sql[cell] = _typed_sql(cell, field.dataType, roles.get(name), title(name))
-        raw, untyped = df.toDF(*final_names), [cell for cell in final_names if cell not in sql]
-        tallies = cells.scan(raw, untyped, F.lit(0))[0] if untyped else {}
+        raw = df.toDF(*final_names)
+        untyped = [cell for cell in final_names if cell not in sql]
+        tallies = {}
+        if untyped:
+            tallies, _ = cells.scan(raw, untyped, F.lit(0))
         points_are_decimal = True
     text_columns = [
         TextColumn(cell, title(name), roles.get(name, Role.UNUSED), tallies[cell])
@@ -97,8 +109,22 @@ def read_with_types(
     return typed, stored
 
 
+def _roles(needs: Needs) -> dict[str, Role]:
+    """What each needed column is used for. Of several uses, the one that is set last here decides."""
+    roles = dict.fromkeys(needs.all, Role.FEATURE)
+    roles |= dict.fromkeys(needs.categories, Role.CATEGORY)
+    roles |= dict.fromkeys(needs.labels, Role.LABEL)
+    roles |= dict.fromkeys(needs.numbers, Role.NUMBER)
+    for name in (needs.id, needs.cluster, needs.within):
+        if name and roles[name] is Role.LABEL and name != needs.market:
+            roles[name] = Role.KEY
+    if needs.level:
+        roles[needs.level] = Role.LEVEL
+    return roles
+
+
 def _from_text(name: str, kind: DataType, tally: Tally) -> ColumnSpec:
-    """A column that has no type of its own, so that each reader guesses one."""
+    """The spec of a column that has no stored type, so that each reader guesses one."""
     has_gaps = bool(tally.count(Kind.EMPTY, Kind.MISSING, Kind.DASH))
     if tally.count(Kind.BOOLEAN) and tally.only(Kind.BOOLEAN, Kind.EMPTY, Kind.MISSING):
         return ColumnSpec(name, stored_type="boolean", varies_by_reader=True)
@@ -118,15 +144,23 @@ def _typed_sql(cell: str, kind: DataType, role: Role | None, title: str) -> str:
 
 def _csv_names(header: list[str], tallies: Mapping[str, Tally]) -> dict[str, str]:
     """A name for each column that is kept, with repeats numbered: note, note_2. Wanted names are distinct already."""
-    in_header, final_names = {name.lower() for name in header}, {}
+    in_header = {name.lower() for name in header}
+    final_names = {}
     taken: set[str] = set()
     for name, (cell, tally) in zip(header, tallies.items(), strict=True):
         if not name and tally.only(Kind.EMPTY):
             continue  # A spreadsheet's margin.
         name = name or f"_{cell}"
         if name.lower() in taken:
-            numbered = (f"{name}_{number}" for number in count(2))
-            name = next(option for option in numbered if option.lower() not in taken | in_header)
+            name = _numbered(name, taken | in_header)
         taken.add(name.lower())
         final_names[cell] = name
     return final_names
+
+
+def _numbered(name: str, taken: set[str]) -> str:
+    """The first of name_2, name_3, ... that is not among the lower-case names in `taken`."""
+    number = 2
+    while f"{name}_{number}".lower() in taken:
+        number += 1
+    return f"{name}_{number}"
