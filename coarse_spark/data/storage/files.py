@@ -1,4 +1,7 @@
-"""Local paths and URIs, spelled so that Arrow on the driver and Spark on the executors mean the same place."""
+"""Local paths and URIs, spelled so that Arrow on the driver and Spark on the executors mean the same place.
+
+A function that reads, lists or writes raises InputError when the file system refuses or cannot be reached.
+"""
 
 import os
 import re
@@ -13,6 +16,7 @@ from pyarrow import fs
 
 from coarse_spark.errors import InputError
 
+# Its groups are the scheme, the authority (a host or a bucket) and the path.
 _URI = re.compile(r"([a-z][a-z0-9+.-]+):(?://([^/]*)|(?=/))(.*)", re.IGNORECASE | re.DOTALL)
 _ARROW_SCHEMES = {"s3a": "s3", "s3n": "s3"}
 # An upload to these appears whole or not at all, and they cannot rename a folder.
@@ -20,11 +24,20 @@ _OBJECT_STORES = ("s3", "gcs", "abfs")
 # Databricks mounts object stores here. It documents whole, sequential writes to them, and no atomic rename.
 MOUNTS = ("/Volumes/", "/dbfs/")
 _DRAFT_NAME_LENGTH = 50  # of the final name, so that a draft's stays within a file system's 255 bytes
+_FIRST_ARROW_WITH_AZURE = 16  # PyArrow's major version
 _file_system = cache(fs.FileSystem.from_uri)  # Connecting to a store is slow.
 
 
 def resolve(base: str, path: str) -> str:
-    """`path` made absolute against the folder `base`. A URI is returned as it is."""
+    """Make a path absolute.
+
+    Args:
+        base: The folder that a relative path starts from: a local path or a URI.
+        path: A local path or a URI.
+
+    Returns:
+        `path` made absolute against `base`. A URI is returned as it is.
+    """
     if _URI.match(path):
         return path
     path = os.path.expanduser(path)
@@ -39,6 +52,7 @@ def resolve(base: str, path: str) -> str:
 
 
 def join(folder: str, *names: str) -> str:
+    """The path to `names`, each inside the one before, within a local folder or a URI."""
     if not _URI.match(folder):
         return os.path.join(folder, *names)
     if folder.lower().startswith("file:"):
@@ -47,32 +61,45 @@ def join(folder: str, *names: str) -> str:
 
 
 def parent(path: str) -> str:
-    if uri := _URI.match(path):
-        return path[: uri.start(3)] + (uri[3].rstrip("/").rpartition("/")[0] or "/")
-    return os.path.dirname(os.path.abspath(path))
+    """The folder that holds `path`. A root is its own parent."""
+    uri = _URI.match(path)
+    if not uri:
+        return os.path.dirname(os.path.abspath(path))
+    scheme_and_authority = path[: uri.start(3)]
+    folder, _, _ = uri[3].rstrip("/").rpartition("/")
+    return scheme_and_authority + (folder or "/")
 
 
 def base_name(path: str) -> str:
+    """The last name in `path`."""
     return os.path.basename((_local_path(path) or path).rstrip("/"))
 
 
 def canonical(path: str) -> str:
     """One spelling for all the names of a place, with symbolic links followed."""
-    if local := _local_path(path):
+    local = _local_path(path)
+    if local:
         return os.path.realpath(local)
     scheme, authority, rest = _split(path)
     return f"{_ARROW_SCHEMES.get(scheme, scheme)}://{authority}" + re.sub("/+", "/", rest).rstrip("/")
 
 
 def follow_links(path: str) -> str:
+    """Where `path` leads if it is a symbolic link, and otherwise `path`."""
     local = _local_path(path)
     return os.path.realpath(local) if local and os.path.islink(local) else path
 
 
 def contains(folder: str, path: str) -> bool:
     """Whether `path` is `folder` or lies inside it."""
-    outer, inner = (canonical(place).replace(os.sep, "/").rstrip("/") + "/" for place in (folder, path))
+    outer = _with_last_slash(folder)
+    inner = _with_last_slash(path)
     return inner.startswith(outer)
+
+
+def _with_last_slash(path: str) -> str:
+    """The canonical path, ending in one slash so that /data is no prefix of /database."""
+    return canonical(path).replace(os.sep, "/").rstrip("/") + "/"
 
 
 def spark_path(path: str) -> str:
@@ -92,11 +119,13 @@ def spark_read_path(path: str) -> str:
 
 
 def exists(path: str) -> bool:
+    """Whether there is a file or folder at `path`."""
     with _located(path, "reach") as (system, place):
         return system.get_file_info(place).type != fs.FileType.NotFound
 
 
 def is_folder(path: str) -> bool:
+    """Whether there is a folder at `path`."""
     with _located(path, "reach") as (system, place):
         return system.get_file_info(place).type == fs.FileType.Directory
 
@@ -110,12 +139,14 @@ def list_names(folder: str) -> list[str]:
 def list_files(folder: str) -> dict[str, int]:
     """The size of each file at any depth, by its path from `folder`."""
     with _located(folder, "list") as (system, place):
-        found = system.get_file_info(fs.FileSelector(place, recursive=True))
-    return dict(sorted((info.path[len(place) :].lstrip("/"), info.size) for info in found if info.is_file))
+        entries = system.get_file_info(fs.FileSelector(place, recursive=True))
+    sizes = [(info.path[len(place) :].lstrip("/"), info.size) for info in entries if info.is_file]
+    return dict(sorted(sizes))
 
 
 @contextmanager
 def open_file(path: str) -> Iterator[pa.NativeFile]:
+    """Open a file to read its bytes, and close it after the block."""
     with _located(path, "read") as (system, place), system.open_input_file(place) as file:
         yield file
 
@@ -127,7 +158,15 @@ def read_bytes(path: str, limit: int | None = None) -> bytes:
 
 
 def write_atomic(path: str, data: bytes) -> None:
-    """Write a file and its parent folders. Readers see the old content or the new, never part of it."""
+    """Write a file and its parent folders. Readers see the old content or the new, never part of it.
+
+    Args:
+        path: The file, which may exist.
+        data: Its whole content.
+
+    Raises:
+        InputError: If it cannot be written.
+    """
     with _located(path, "write") as (system, place):
         folder, slash, name = place.rpartition("/")
         if folder and system.type_name not in _OBJECT_STORES:
@@ -146,12 +185,21 @@ def write_atomic(path: str, data: bytes) -> None:
 
 
 def make_folder(path: str) -> None:
+    """Create a folder and its parents, unless they are there."""
     with _located(path, "create") as (system, place):
         system.create_dir(place)
 
 
 def move_folder(source: str, target: str) -> None:
-    """Rename a folder to a name that is free, on the same file system."""
+    """Rename a folder. Where the store cannot rename, copy it and then delete it.
+
+    Args:
+        source: The folder.
+        target: A name that is free, on the same file system.
+
+    Raises:
+        InputError: If it cannot be moved.
+    """
     with _located(source, "move") as (system, old), _located(target, "write") as (_, new):
         if _can_rename(system, old):
             system.move(old, new)
@@ -173,13 +221,15 @@ def remove_folder(path: str) -> None:
 
 
 def remove_file(path: str) -> None:
+    """Delete a file, which must be there."""
     with _located(path, "remove") as (system, place):
         system.delete_file(place)
 
 
 def remove_if_empty(folder: str) -> None:
-    """Only where that is one step, so that another job's new file is never lost."""
-    if local := _local_path(folder):
+    """Delete an empty folder, but only where that is one step, so that another job's new file is never lost."""
+    local = _local_path(folder)
+    if local:
         with suppress(OSError):
             os.rmdir(local)
 
@@ -189,6 +239,7 @@ def _can_rename(system: fs.FileSystem, place: str) -> bool:
 
 
 def on_databricks() -> bool:
+    """Whether this process runs on a Databricks runtime."""
     return "DATABRICKS_RUNTIME_VERSION" in os.environ
 
 
@@ -201,17 +252,19 @@ def _write(system: fs.FileSystem, place: str, data: bytes) -> None:
 def _located(path: str, action: str) -> Iterator[tuple[fs.FileSystem, str]]:
     """The file system of `path` and its name there. Failures inside the block become InputError."""
     try:
-        if local := _local_path(path):
+        local = _local_path(path)
+        if local:
             yield fs.LocalFileSystem(), local.replace(os.sep, "/")
         else:
             scheme, authority, rest = _split(path)
-            if scheme in ("abfs", "abfss") and int(pa.__version__.split(".")[0]) < 16:
+            if scheme in ("abfs", "abfss") and int(pa.__version__.split(".")[0]) < _FIRST_ARROW_WITH_AZURE:
                 raise InputError(
-                    f"Cannot {action} {path}: PyArrow reaches Azure from version 16, and this is {pa.__version__}. "
-                    "Upgrade it, or use a path in a volume."
+                    f"Cannot {action} {path}: PyArrow reaches Azure from version {_FIRST_ARROW_WITH_AZURE}, and this "
+                    f"is {pa.__version__}. Upgrade it, or use a path in a volume."
                 )
             system, root = _file_system(f"{_ARROW_SCHEMES.get(scheme, scheme)}://{authority}/")
-            yield system, (root + rest.lstrip("/") if root in ("", "/") else root.rstrip("/") + rest).rstrip("/")
+            place = root + rest.lstrip("/") if root in ("", "/") else root.rstrip("/") + rest
+            yield system, place.rstrip("/")
     except FileNotFoundError as error:
         raise InputError(f"Cannot {action} {path}: there is no such file or folder. Check the path.") from error
     except (OSError, pa.ArrowException) as error:
@@ -220,8 +273,12 @@ def _located(path: str, action: str) -> Iterator[tuple[fs.FileSystem, str]]:
 
 
 def _split(uri: str) -> tuple[str, str, str]:
-    parts = _URI.match(uri)
-    return (parts[1].lower(), parts[2] or "", parts[3]) if parts else ("", "", uri)
+    """The scheme in lower case, the authority and the path. The first two are empty for a plain path."""
+    match = _URI.match(uri)
+    if not match:
+        return "", "", uri
+    scheme, authority, rest = match.groups()
+    return scheme.lower(), authority or "", rest
 
 
 def _local_path(path: str) -> str | None:
@@ -230,6 +287,7 @@ def _local_path(path: str) -> str | None:
     if scheme == "file":
         if authority not in ("", "localhost"):
             raise InputError(f"{path} names a host, {authority!r}. Write three slashes: file:///{authority}{rest}.")
+        # In file:///C:/data, the slash before the drive is no part of the path.
         return os.path.abspath(re.sub(r"^/(?=[A-Za-z]:/)", "", unquote(rest)))
     if scheme == "dbfs":
         rest = f"/{authority}{rest}" if authority else rest

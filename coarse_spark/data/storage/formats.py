@@ -11,7 +11,19 @@ _UPGRADES = {1: version_1.UPGRADES, 2: version_2.UPGRADES}  # each to the next v
 
 
 def opened(data: bytes, kind: str, name: str) -> dict[str, Any]:
-    """A stored file's JSON, as the current version would have written it."""
+    """Parse a stored file, and bring it up to the current format version.
+
+    Args:
+        data: The file's bytes.
+        kind: What it should hold: one of the keys of `VERSIONS`.
+        name: Its name, for messages.
+
+    Returns:
+        Its JSON, as the current version would have written it.
+
+    Raises:
+        InputError: If it is not JSON with a format version, or that version is newer than this release reads.
+    """
     try:
         stored = json.loads(data)
     except ValueError:

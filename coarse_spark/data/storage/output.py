@@ -21,25 +21,45 @@ _MARKER = "_coarse_spark_output"
 _SUMMARY = "summary.json"
 _POLICY = "policy.json"
 _FOLDER = re.compile(r"\d{8}T\d{6}Z-[0-9a-f]{8}")  # of a run, or of curves
-_LONGEST_JOB = timedelta(days=2)
+_LONGEST_JOB = timedelta(days=2)  # an unfinished run that is older than this is taken to have been killed
+_REASON_LENGTH = 300  # characters of Spark's error that a message quotes
+_POINTER_NAME_LENGTH = 32  # hexadecimal digits
+_MOST_LISTED = 3  # foreign files in a message
 _FILE_BROWSER_FILES = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 
 class OutputFolder:
-    """Nothing here is overwritten except small pointer files, and those atomically."""
+    """One job's use of the output folder: `begin` a run, write its files, and then `publish` or `discard` it.
+
+    Nothing here is overwritten except small pointer files, and those atomically.
+
+    Args:
+        output: The config's output section.
+        source: The config's input section, whose files are never touched.
+    """
 
     def __init__(self, output: "Output", source: "Input") -> None:
-        self.path, self._table, self._source = output.path, output.table, source
+        self.path = output.path
+        self._table = output.table
+        self._source = source
         self._inside = partial(files.join, self.path)
-        self._unfinished: str | None = None
-        self._published = ""
+        self._unfinished: str | None = None  # this run's folder, until it is published
+        self._published = ""  # and its name afterwards
 
     def check(self, spark: "SparkSession") -> None:
-        """Refuse an output that would touch the input or someone else's data. Writes nothing."""
+        """Make sure that the output is safe to write to. Writes nothing.
+
+        Args:
+            spark: The session, to look up tables.
+
+        Raises:
+            InputError: If the output would touch the input or someone else's data.
+        """
         place = input_place(spark, self._source)
-        is_earlier_result = place and any(files.contains(self._inside(part), place) for part in ("runs", "curves"))
-        if place and not is_earlier_result:
-            refuse_overlap(self.path, place)
+        if place:
+            is_earlier_result = any(files.contains(self._inside(kind), place) for kind in ("runs", "curves"))
+            if not is_earlier_result:
+                refuse_overlap(self.path, place)
         refuse_foreign_files(self.path, _MARKER, "coarse-spark")
         if self._table:
             from coarse_spark.data.storage import tables
@@ -48,18 +68,27 @@ class OutputFolder:
             tables.require_replaceable(spark, self._table)
 
     def try_writing(self, spark: "SparkSession") -> None:
-        """By the driver and by Spark, which must see the same folder. Leaves nothing behind."""
-        missing: list[str] = []
+        """Write a trial file from the driver and one from Spark. Leaves nothing behind.
+
+        Args:
+            spark: The session.
+
+        Raises:
+            InputError: If either cannot write, or they do not see the same folder.
+        """
+        missing: list[str] = []  # the folders that the trial will create, deepest first
         folder = self.path
         while not files.exists(folder) and folder != files.parent(folder):
-            missing, folder = [*missing, folder], files.parent(folder)
+            missing.append(folder)
+            folder = files.parent(folder)
         trial = self._inside(f".{_MARKER}.{secrets.token_hex(4)}")
         try:
             files.write_atomic(files.join(trial, "driver"), b"")
             try:
                 spark.range(0, 1, 1, 1).write.parquet(files.spark_path(files.join(trial, "spark")))
             except Exception as error:  # Py4J's, gRPC's or Spark's own
-                reason = " ".join(str(error).split("\n\tat ")[0].split())[:300]
+                before_stack_trace = str(error).split("\n\tat ")[0]
+                reason = " ".join(before_stack_trace.split())[:_REASON_LENGTH]
                 raise InputError(
                     f"output: Spark cannot write to {self.path}: {reason}. Give the cluster access."
                 ) from error
@@ -75,43 +104,85 @@ class OutputFolder:
                 files.remove_if_empty(folder)
 
     def prune(self, spark: "SparkSession", keep: int) -> None:
-        """Delete the complete runs beyond the newest `keep`, and the curves that only deleted runs used."""
-        place, names = input_place(spark, self._source), _contents(self._inside("runs"))
-        summaries = {name: self._inside("runs", name, _SUMMARY) for name in names if _FOLDER.fullmatch(name)}
-        complete = {name: json.loads(files.read_bytes(path)) for name, path in summaries.items() if files.exists(path)}
+        """Delete old complete runs, and the curves that only deleted runs used.
+
+        The run that summary.json points to is spared, and so is any folder that holds the input.
+
+        Args:
+            spark: The session, to find where an input table's files are.
+            keep: How many of the newest complete runs to keep. This job's counts as the newest.
+        """
+        place = input_place(spark, self._source)
+        runs = [name for name in _contents(self._inside("runs")) if _FOLDER.fullmatch(name)]
+        complete = {}  # each complete run's summary
+        for name in runs:
+            path = self._inside("runs", name, _SUMMARY)
+            if files.exists(path):
+                complete[name] = json.loads(files.read_bytes(path))
         current = json.loads(files.read_bytes(self._inside(_SUMMARY)))
         newest = sorted(complete, key=lambda name: (name == self._published, name))[-keep:]
 
-        def removed(kind: str, name: str) -> bool:
-            if is_spare := not (place and files.contains(self._inside(kind, name), place)):
-                files.remove_folder(self._inside(kind, name))
-            return is_spare
+        kept_summaries = []
+        for name, summary in complete.items():
+            if name in newest or summary == current or self._holds("runs", name, place):
+                kept_summaries.append(summary)
+            else:
+                files.remove_folder(self._inside("runs", name))
 
-        kept = [own for name, own in complete.items() if name in newest or own == current or not removed("runs", name)]
         # A job that is still running may be reading any curves. One begun so long ago has been killed.
-        if max(summaries.keys() - complete.keys(), default="") < _stamp(datetime.now(timezone.utc) - _LONGEST_JOB):
-            used = {files.base_name(files.parent(own["curves"])) for own in kept if own.get("curves")}
-            for name in _contents(self._inside("curves")):
-                pointer = self._inside("curves", name)
-                folder = files.read_bytes(pointer).decode().strip() if name.endswith(".txt") else ""
-                if _FOLDER.fullmatch(folder) and folder not in used and removed("curves", folder):
-                    files.remove_file(pointer)
+        latest_unfinished = max((name for name in runs if name not in complete), default="")
+        if latest_unfinished < _stamp(datetime.now(timezone.utc) - _LONGEST_JOB):
+            self._prune_curves(kept_summaries, place)
+
+    def _prune_curves(self, kept_summaries: list[dict[str, Any]], place: str | None) -> None:
+        """Delete the finished curves that no kept run used, with their pointers, unless the input lies among them."""
+        used = {files.base_name(files.parent(summary["curves"])) for summary in kept_summaries if summary.get("curves")}
+        for name in _contents(self._inside("curves")):
+            if not name.endswith(".txt"):
+                continue
+            pointer = self._inside("curves", name)
+            folder = files.read_bytes(pointer).decode().strip()
+            if _FOLDER.fullmatch(folder) and folder not in used and not self._holds("curves", folder, place):
+                files.remove_folder(self._inside("curves", folder))
+                files.remove_file(pointer)
+
+    def _holds(self, kind: str, name: str, place: str | None) -> bool:
+        """Whether `place` lies in the folder of this run, or of these curves."""
+        return bool(place and files.contains(self._inside(kind, name), place))
 
     def begin(self, spark: "SparkSession") -> str:
-        """Check and claim the output, and return the folder for this run's files."""
+        """Check and claim the output.
+
+        Args:
+            spark: The session.
+
+        Returns:
+            A new folder for this run's files.
+
+        Raises:
+            InputError: As `check` does.
+        """
         self.check(spark)
         self._unfinished = self._new_folder("runs")
         files.make_folder(self._unfinished)
         return self._unfinished
 
     def publish(self, summary: dict[str, Any]) -> None:
-        """Make this run the output's result. Call it last. Curves alone do not displace an earlier policy."""
+        """Make this run the output's result. Call it last. Curves alone do not displace an earlier policy.
+
+        Args:
+            summary: The run's summary, as JSON values.
+
+        Raises:
+            RuntimeError: If no run has begun.
+        """
         if self._unfinished is None:
             raise RuntimeError("publish() needs a run: call begin() first")
         data = (json.dumps(summary, indent=2, allow_nan=False) + "\n").encode()
         files.write_atomic(files.join(self._unfinished, _SUMMARY), data)
         # From here on the top summary may point to this run, so discard() must leave it.
-        self._published, self._unfinished = files.base_name(self._unfinished), None
+        self._published = files.base_name(self._unfinished)
+        self._unfinished = None
         with suppress(InputError):  # There is no earlier policy.
             if not summary.get("policy") and latest_policy(self.path):
                 return
@@ -127,14 +198,24 @@ class OutputFolder:
         return self._new_folder("curves")
 
     def record_curves(self, digest: str, folder: str) -> None:
-        """Note that `folder`, from new_curves_folder(), is complete."""
+        """Note that a folder of curves is complete.
+
+        Args:
+            digest: What `finished_curves` will find them by.
+            folder: The folder, from `new_curves_folder`.
+        """
         files.write_atomic(self._curves_pointer(digest), files.base_name(folder).encode())
 
     def finished_curves(self, digest: str) -> str | None:
+        """The folder that `record_curves` noted for `digest`, or None if there is none or it has been emptied."""
         pointer = self._curves_pointer(digest)
-        name = files.read_bytes(pointer).decode().strip() if files.exists(pointer) else None
-        folder = name and self._inside("curves", name)
-        return folder if folder and _contents(folder) else None
+        if not files.exists(pointer):
+            return None
+        name = files.read_bytes(pointer).decode().strip()
+        if not name:
+            return None
+        folder = self._inside("curves", name)
+        return folder if _contents(folder) else None
 
     def _new_folder(self, kind: str) -> str:
         """Mark the output as ours, and name a folder in it that no other job will."""
@@ -143,7 +224,9 @@ class OutputFolder:
         return self._inside(kind, f"{_stamp(datetime.now(timezone.utc))}-{secrets.token_hex(4)}")
 
     def _curves_pointer(self, digest: str) -> str:
-        return self._inside("curves", hashlib.sha256(digest.encode()).hexdigest()[:32] + ".txt")
+        """The small file that holds the name of the folder with this digest's curves."""
+        name = hashlib.sha256(digest.encode()).hexdigest()[:_POINTER_NAME_LENGTH]
+        return self._inside("curves", name + ".txt")
 
 
 def _stamp(time: datetime) -> str:
@@ -151,20 +234,34 @@ def _stamp(time: datetime) -> str:
 
 
 def latest_policy(path: str) -> str:
-    """The policy file that `path` stands for: itself, a run's, or that of an output's last complete run."""
+    """Find the policy file that a path stands for.
+
+    Args:
+        path: A policy file, a run's folder, or an output folder.
+
+    Returns:
+        The file itself, the run's policy, or that of the output's last complete run.
+
+    Raises:
+        InputError: If there is no such policy.
+    """
     if files.exists(path) and not files.is_folder(path):
         return path
-    if files.exists(policy := files.join(path, _POLICY)):
+    policy = files.join(path, _POLICY)
+    if files.exists(policy):
         return policy
-    if not files.exists(summary := files.join(path, _SUMMARY)):
+    summary = files.join(path, _SUMMARY)
+    if not files.exists(summary):
         problem = f"{path} holds no finished run" if files.exists(path) else f"There is no policy at {path}"
         raise InputError(f"{problem}. Give a {_POLICY} or the output folder of a finished run.")
     try:
-        *_, run, name = json.loads(files.read_bytes(summary))["policy"].replace("\\", "/").split("/")
+        recorded_path = json.loads(files.read_bytes(summary))["policy"]
+        *_, run, name = recorded_path.replace("\\", "/").split("/")
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise InputError(f"{summary} names no policy. Make one with `coarse-spark run`.") from error
     # Only the run's name is taken from the summary, so that a moved or copied folder uses its own files.
-    if not files.exists(policy := files.join(path, "runs", run, name)):
+    policy = files.join(path, "runs", run, name)
+    if not files.exists(policy):
         raise InputError(f"{summary} points to {policy}, which is gone. Run the job again.")
     return policy
 
@@ -179,20 +276,47 @@ def input_place(spark: "SparkSession", source: "Input") -> str | None:
 
 
 def refuse_overlap(output: str, place: str) -> None:
-    holds, lies_inside = files.contains(output, place), files.contains(place, output)
-    if holds or lies_inside:
-        relation = "is" if holds and lies_inside else "contains" if holds else "lies inside"
-        raise InputError(f"The output {output} {relation} the input {place}. Choose a folder apart from the input.")
+    """Make sure that the output lies apart from the input.
+
+    Args:
+        output: The output folder.
+        place: Where the input's files are.
+
+    Raises:
+        InputError: If they are the same, or either lies inside the other.
+    """
+    holds = files.contains(output, place)
+    lies_inside = files.contains(place, output)
+    if holds and lies_inside:
+        relation = "is"
+    elif holds:
+        relation = "contains"
+    elif lies_inside:
+        relation = "lies inside"
+    else:
+        return
+    raise InputError(f"The output {output} {relation} the input {place}. Choose a folder apart from the input.")
 
 
 def refuse_foreign_files(path: str, marker: str, writer: str, prefixes: tuple[str, ...] = ("",)) -> None:
-    """Refuse a folder with files, unless `writer` left its `marker` there and their names begin with `prefixes`."""
+    """Make sure that a folder holds nothing but what we wrote there.
+
+    Args:
+        path: The folder, which need not exist.
+        marker: The name of the file that `writer` leaves in its folders.
+        writer: The program or command, for messages.
+        prefixes: What the names of its files begin with. By default, anything.
+
+    Raises:
+        InputError: If `path` is a file, or holds files without the marker, or holds files with other names.
+    """
     # Listed before the marker is looked for, as a job that starts meanwhile writes the marker first.
     names = [name for name in _contents(path) if not name.startswith(f".{marker}.")]
     is_marked = files.exists(files.join(path, marker))
-    if foreign := [name for name in names if not (is_marked and name.startswith(prefixes))]:
+    foreign = [name for name in names if not (is_marked and name.startswith(prefixes))]
+    if foreign:
         raise InputError(
-            f"The output folder {path} holds files that {writer} did not write ({listing(foreign, 3)}). "
+            f"The output folder {path} holds files that {writer} did not write ({listing(foreign, _MOST_LISTED)}). "
             "Choose a new or empty folder."
         )
 

@@ -12,24 +12,42 @@ from coarse_spark.data.storage import files
 from coarse_spark.errors import InputError
 from coarse_spark.spark.frames import quoted
 
-_PART = r"`(?:[^`]|``)+`|[^.`]+"
+_PART = r"`(?:[^`]|``)+`|[^.`]+"  # of a table's name, with or without backticks
+_DETAILS_HEADING = "# Detailed Table Information"  # DESCRIBE lists the table's columns above this row
 # Column metadata is committed with the rows. It holds the table's name, as tables made from ours inherit it.
 _OWNER_KEY = "coarse_spark_table"
 
 
 def name_parts(name: str) -> list[str]:
+    """Split a table's name at its dots.
+
+    Args:
+        name: name, schema.name or catalog.schema.name. Each part may be in backticks.
+
+    Returns:
+        The one to three parts, unquoted.
+
+    Raises:
+        InputError: If it is not such a name.
+    """
     if not re.fullmatch(rf"(?:{_PART})(?:\.(?:{_PART})){{0,2}}", name.strip()):
         raise InputError(f"{name!r} is not a table name. Write name, schema.name or catalog.schema.name.")
-    parts = re.findall(_PART, name.strip())
-    return [part[1:-1].replace("``", "`") if part.startswith("`") else part.strip() for part in parts]
+    return [_unquoted(part) for part in re.findall(_PART, name.strip())]
+
+
+def _unquoted(part: str) -> str:
+    if part.startswith("`"):
+        return part[1:-1].replace("``", "`")
+    return part.strip()
 
 
 def sql_name(parts: Sequence[str]) -> str:
+    """The parts of a name, quoted for SQL and joined by dots."""
     return ".".join(map(quoted, parts))
 
 
 def full_name(spark: SparkSession, name: str) -> str:
-    """One spelling for all the names of a table."""
+    """One spelling for all the names of a table: with its catalog and schema, quoted, and in lower case."""
     parts = name_parts(name)
     if len(parts) == 1:
         parts.insert(0, spark.catalog.currentDatabase())
@@ -39,6 +57,7 @@ def full_name(spark: SparkSession, name: str) -> str:
 
 
 def read_table(spark: SparkSession, name: str) -> DataFrame:
+    """The table with this name. Raises InputError if Spark cannot find or read it."""
     with catalog_errors("read", name):
         df = spark.table(sql_name(name_parts(name)))
         _ = df.schema  # Spark Connect looks the table up only now.
@@ -46,6 +65,7 @@ def read_table(spark: SparkSession, name: str) -> DataFrame:
 
 
 def table_exists(spark: SparkSession, name: str) -> bool:
+    """Whether the catalog has this table. Raises InputError if Spark refuses to look it up."""
     with catalog_errors("look up", name):
         return spark.catalog.tableExists(sql_name(name_parts(name)))
 
@@ -55,10 +75,20 @@ def table_details(spark: SparkSession, name: str) -> dict[str, str]:
     if not table_exists(spark, name):
         return {}
     rows = spark.sql(f"DESCRIBE TABLE EXTENDED {sql_name(name_parts(name))}").collect()
-    return {row[0]: row[1] for row in dropwhile(lambda row: row[0] != "# Detailed Table Information", rows)}
+    details = dropwhile(lambda row: row[0] != _DETAILS_HEADING, rows)
+    return {row[0]: row[1] for row in details}
 
 
 def marked_as_ours(df: DataFrame, name: str) -> DataFrame:
+    """Mark rows, so that `require_replaceable` will know their table for one that we wrote.
+
+    Args:
+        df: The rows to write.
+        name: The table that they will be written to.
+
+    Returns:
+        `df`, with the table's full name in its first column's metadata.
+    """
     first, *rest = df.schema.fields
     metadata = {**first.metadata, _OWNER_KEY: full_name(df.sparkSession, name)}
     marked = df[quoted(first.name)].alias(first.name, metadata=metadata)
@@ -66,14 +96,33 @@ def marked_as_ours(df: DataFrame, name: str) -> DataFrame:
 
 
 def refuse_input(spark: SparkSession, name: str, input_table: str | None, input_place: str | None) -> None:
+    """Refuse an output table that would overwrite the input.
+
+    Args:
+        spark: The session.
+        name: The output table.
+        input_table: The input's name, if it is a table.
+        input_place: Where the input's files are, if that is known.
+
+    Raises:
+        InputError: If the table is the input, or its folder holds the input's files.
+    """
     location = table_details(spark, name).get("Location")
-    same_name = input_table and full_name(spark, input_table) == full_name(spark, name)
+    same_name = bool(input_table and full_name(spark, input_table) == full_name(spark, name))
     if same_name or (input_place and location and files.contains(location, input_place)):
         raise InputError(f"output.table: {name} is the input, and would be overwritten. Choose another name.")
 
 
 def require_replaceable(spark: SparkSession, name: str) -> None:
-    """Refuse a table that someone else made, or one in a schema that does not exist."""
+    """Make sure that a table may be written.
+
+    Args:
+        spark: The session.
+        name: The table, which need not exist.
+
+    Raises:
+        InputError: If someone else made the table, or its schema does not exist.
+    """
     if table_exists(spark, name):
         owners = {field.metadata.get(_OWNER_KEY) for field in read_table(spark, name).schema}
         if full_name(spark, name) not in owners:
@@ -81,13 +130,23 @@ def require_replaceable(spark: SparkSession, name: str) -> None:
                 f"Table {name} exists and was not written by coarse-spark, so it will not be replaced. "
                 "Choose another name, or drop the table."
             )
-    elif (schema := name_parts(name)[:-1]) and not spark.catalog.databaseExists(sql_name(schema)):
+        return
+    schema = name_parts(name)[:-1]
+    if schema and not spark.catalog.databaseExists(sql_name(schema)):
         raise InputError(f"Cannot write table {name}: there is no schema {'.'.join(schema)}. Create it first.")
 
 
 @contextmanager
 def catalog_errors(action: str, name: str) -> Iterator[None]:
-    """Spark's refusals inside the block become InputError, without its plan and stack trace."""
+    """Turn Spark's refusals inside the block into InputError, without its plan and stack trace.
+
+    Args:
+        action: The verb in "Cannot ... table".
+        name: The table.
+
+    Raises:
+        InputError: In place of an AnalysisException.
+    """
     try:
         yield
     except AnalysisException as error:

@@ -15,35 +15,56 @@ from coarse_spark.errors import InputError
 # Parquet readers pass over names that begin with an underscore.
 _MARKER = "_coarse_spark_assignments"
 _COLUMN_MAPPING = "delta.columnMapping.mode"
+_NEED_MAPPING = frozenset(" ,;{}()\n\t=")  # Delta allows these in a column's name only under column mapping
 _SPARK_FILE_PREFIXES = ("part-", "_", ".")
 
 
 def write_parquet(df: DataFrame, path: str, has_repeats: bool = True) -> None:
-    """Write a new Parquet folder. Looking for repeated values doubles the time that real numbers take."""
+    """Write a new Parquet folder.
+
+    Args:
+        df: The rows.
+        path: The folder.
+        has_repeats: Whether to look for repeated values, which doubles the time that real numbers take.
+
+    Raises:
+        InputError: If `path` exists already.
+    """
     if files.exists(path):
         raise InputError(f"{path} exists already. Choose a new folder.")
     df.write.option("parquet.enable.dictionary", has_repeats).parquet(files.spark_path(path))
 
 
 def write_frame(frame: pd.DataFrame, path: str) -> None:
-    """Write one small Parquet file, atomically."""
+    """Write a pandas frame, without its index, as one small Parquet file at `path`, atomically."""
     # Spark cannot read pandas' nanoseconds.
     data = frame.to_parquet(engine="pyarrow", index=False, coerce_timestamps="us", allow_truncated_timestamps=True)
     files.write_atomic(path, data)
 
 
 def write_table(df: DataFrame, name: str) -> None:
-    """Create a catalog table, or replace one of ours. Readers never see part of it."""
+    """Create a catalog table, or replace one of ours. Readers never see part of it.
+
+    Args:
+        df: The rows.
+        name: The table.
+
+    Raises:
+        InputError: If someone else made the table, its schema does not exist, or Spark refuses to write it.
+    """
     spark = df.sparkSession
     tables.require_replaceable(spark, name)
     details = tables.table_details(spark, name)
-    marked, (*schema, bare_name) = tables.marked_as_ours(df, name), tables.name_parts(name)
+    marked = tables.marked_as_ours(df, name)
+    *schema, bare_name = tables.name_parts(name)
 
     def in_schema(table: str) -> str:
         return tables.sql_name([*schema, table])
 
     with tables.catalog_errors("write", name):
-        if details.get("Provider", "").lower() == "delta" or (not details and files.on_databricks()):
+        is_delta = details.get("Provider", "").lower() == "delta"
+        is_new_on_databricks = not details and files.on_databricks()
+        if is_delta or is_new_on_databricks:
             options = delta_options(marked.columns)
             if details and _COLUMN_MAPPING in options:
                 spark.sql(f"ALTER TABLE {in_schema(bare_name)} SET TBLPROPERTIES ('{_COLUMN_MAPPING}' = 'name')")
@@ -62,14 +83,34 @@ def write_table(df: DataFrame, name: str) -> None:
 
 
 def delta_options(columns: Sequence[str]) -> dict[str, str]:
-    """Column mapping only where a name needs it, as it shuts out older readers of the table."""
-    needs_mapping = any(set(name) & set(" ,;{}()\n\t=") for name in columns)
-    return {"overwriteSchema": "true"} | ({_COLUMN_MAPPING: "name"} if needs_mapping else {})
+    """The options for overwriting a Delta table.
+
+    Args:
+        columns: The names of its columns.
+
+    Returns:
+        The writer's options, with column mapping only where a name needs it, as it shuts out older readers.
+    """
+    needs_mapping = any(set(name) & _NEED_MAPPING for name in columns)
+    options = {"overwriteSchema": "true"}
+    if needs_mapping:
+        options[_COLUMN_MAPPING] = "name"
+    return options
 
 
 def replace_assignments(df: DataFrame, path: str, source: Input) -> None:
-    """Write a Parquet folder at exactly `path`, in place of the one that an earlier call left there."""
-    if place := input_place(df.sparkSession, source):
+    """Write a Parquet folder at exactly `path`, in place of the one that an earlier call left there.
+
+    Args:
+        df: The assignments.
+        path: The folder.
+        source: The config's input section.
+
+    Raises:
+        InputError: If the folder overlaps the input, or holds files that no earlier call wrote.
+    """
+    place = input_place(df.sparkSession, source)
+    if place:
         refuse_overlap(path, place)
     refuse_foreign_files(path, _MARKER, "`coarse-spark assign`", _SPARK_FILE_PREFIXES)
     target = files.follow_links(path)
@@ -92,10 +133,12 @@ def _staged(
 ) -> Iterator[str]:
     """A name beginning with `stem` for the block to write to. It then replaces `target`, which a failure spares."""
     token = secrets.token_hex(4)
-    staged, earlier = f"{stem}_{token}_staged", f"{stem}_{token}_earlier"
+    staged = f"{stem}_{token}_staged"
+    earlier = f"{stem}_{token}_earlier"
     try:
         yield staged
-        if replacing := exists(target):
+        replacing = exists(target)
+        if replacing:
             rename(target, earlier)
         try:
             rename(staged, target)
