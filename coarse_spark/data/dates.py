@@ -41,27 +41,58 @@ ALL_SERIALS = (-693_593, 2_958_465)  # the years 1 to 9999
 SECONDS_A_DAY = 86_400
 
 _MOSTLY = 0.9  # of a column's values; if this many are dates, the rest are mistakes and not categories
+_MOST_EXAMPLES = 5  # of those mistakes, in a message
 
 
 def date_order(name: str, values: Sequence[str]) -> FieldOrder | None:
-    """The order of the fields, if these lower-case values are dates and only one order reads them."""
+    """Tell whether a text column holds dates, and in which order it writes year, month and day.
+
+    Args:
+        name: The column's name, for messages.
+        values: Its values, in lower case.
+
+    Returns:
+        The order of the fields, or None unless the values are dates and one order reads more of them than any other.
+
+    Raises:
+        InputError: If nearly all the values are dates, but some are not.
+    """
     values = [value for value in values if not re.match(GAP, value)]
-    unread = {order: [value for value in values if not re.match(WRITTEN[order], value)] for order in _ORDERS}
-    order, runner_up, _ = sorted(unread, key=lambda order: len(unread[order]))
-    if not values or len(unread[order]) > (1 - _MOSTLY) * len(values) or len(unread[order]) == len(unread[runner_up]):
+    unread = {order: _not_written_in(order, values) for order in _ORDERS}
+    best, runner_up, _ = sorted(unread, key=lambda order: len(unread[order]))
+    too_many_unread = len(unread[best]) > (1 - _MOSTLY) * len(values)
+    is_ambiguous = len(unread[best]) == len(unread[runner_up])
+    if not values or too_many_unread or is_ambiguous:
         return None
-    if unread[order]:
-        raise InputError(
-            f"Column {name!r} holds dates, but also {listing(unread[order], 5)}. Correct them or leave them empty."
-        )
-    return order
+    if unread[best]:
+        examples = listing(unread[best], _MOST_EXAMPLES)
+        raise InputError(f"Column {name!r} holds dates, but also {examples}. Correct them or leave them empty.")
+    return best
+
+
+def _not_written_in(order: FieldOrder, values: Sequence[str]) -> list[str]:
+    """The values that are not dates with their fields in this order."""
+    return [value for value in values if not re.match(WRITTEN[order], value)]
 
 
 def as_year(year: _Number, month: _Number, day: _Number, hour: _Number) -> _Number:
-    """Such as 2024.25, for a model. Every month counts as 31 days, which keeps dates in order without a calendar."""
+    """A date as a year with a fraction, such as 2024.25, for a model.
+
+    Every month counts as 31 days, which keeps dates in order without a calendar. The arguments and the result are all
+    (N,) arrays, or all Spark columns.
+
+    Args:
+        year: The year.
+        month: From 1 to 12.
+        day: The day of the month, from 1.
+        hour: The hour of the day, from 0.
+
+    Returns:
+        The year, plus the share of it that has passed.
+    """
     return year + (month - 1 + (day - 1 + hour / 24) / 31) / 12
 
 
 def as_day(year: _Number, month: _Number, day: _Number, hour: _Number) -> _Number:
-    """Such as 20241231, for a rule."""
+    """A date as one number, such as 20241231, for a rule. It takes what `as_year` does, and ignores the hour."""
     return year * 10_000 + month * 100 + day

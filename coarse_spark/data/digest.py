@@ -6,28 +6,45 @@ from collections.abc import Sequence
 from pyspark.sql import Column, DataFrame
 from pyspark.sql.types import ArrayType, DataType, StructType
 
-# Of a column `hash`. Sums of its parts cannot overflow, and add up over groups of rows.
+# SQL that sums a column `hash` in three pieces of 24 bits. Such sums cannot overflow, and add up over groups of rows.
 HASH_SUMS = ("sum(hash & 16777215)", "sum(shiftright(hash, 20) & 16777215)", "sum(shiftrightunsigned(hash, 40))")
+_DIGEST_LENGTH = 32  # hexadecimal digits
 
 
 def digest(rows: DataFrame) -> str:
-    """Changes with any name, type or value, and not with the order of the rows. One scan."""
+    """A checksum of a DataFrame, taken in one scan.
+
+    Args:
+        rows: Any DataFrame.
+
+    Returns:
+        Hexadecimal text that changes with any name, type or value, and not with the order of the rows.
+    """
     return digest_of(rows, with_hashes(rows).selectExpr("count(*)", *HASH_SUMS).collect()[0])
 
 
 def with_hashes(rows: DataFrame, **columns: Column) -> DataFrame:
-    """These columns, and each row's `hash`."""
+    """Hash each row.
+
+    Args:
+        rows: Any DataFrame.
+        **columns: Expressions over `rows` to keep beside the hash, by name.
+
+    Returns:
+        `columns`, and then `hash`, which covers every column of `rows`.
+    """
     cells = []
     for place, field in enumerate(rows.schema.fields):
         cell = f"c{place}" if is_hashable(field.dataType) else f"to_json(struct(c{place}))"
         # A hash passes over nulls, so on its own it would not see a value move to the next column.
         cells += [cell, f"isnull(c{place})"]
-    plain = rows.select("*", *columns.values()).toDF(*(f"c{place}" for place in range(len(rows.columns))), *columns)
-    return plain.selectExpr(*columns, f"xxhash64({', '.join(cells)}) AS hash")
+    safe_names = [f"c{place}" for place in range(len(rows.columns))]
+    renamed = rows.select("*", *columns.values()).toDF(*safe_names, *columns)
+    return renamed.selectExpr(*columns, f"xxhash64({', '.join(cells)}) AS hash")
 
 
 def is_hashable(kind: DataType) -> bool:
-    """Spark refuses to hash maps and variants, however deep they lie."""
+    """Whether Spark can hash this type. It refuses maps and variants, however deep they lie."""
     if isinstance(kind, StructType):
         return all(is_hashable(field.dataType) for field in kind.fields)
     if isinstance(kind, ArrayType):
@@ -36,5 +53,14 @@ def is_hashable(kind: DataType) -> bool:
 
 
 def digest_of(rows: DataFrame, totals: Sequence[int]) -> str:
-    """From their count and the `HASH_SUMS` of what `with_hashes` gives."""
-    return hashlib.sha256(repr((rows.schema.simpleString(), tuple(totals))).encode()).hexdigest()[:32]
+    """What `digest` gives, from sums that were already taken.
+
+    Args:
+        rows: The DataFrame, of which only the schema is read.
+        totals: Its number of rows, then the `HASH_SUMS` of what `with_hashes` gives.
+
+    Returns:
+        The digest.
+    """
+    description = repr((rows.schema.simpleString(), tuple(totals)))
+    return hashlib.sha256(description.encode()).hexdigest()[:_DIGEST_LENGTH]

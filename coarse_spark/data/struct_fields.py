@@ -18,21 +18,35 @@ def nested_fields(df: DataFrame) -> dict[str, Path]:
 
 
 def struct_fields(df: DataFrame, names: Iterable[str]) -> dict[str, Path]:
-    """Those of the names that are no column's but a field's, each with the way to it."""
+    """Find the names that are no column's but a struct's field's.
+
+    Args:
+        df: The input.
+        names: The wanted columns.
+
+    Returns:
+        Each such name with its path, such as ("profile", "tier").
+    """
     columns = set(map(folded, df.columns))
     fields = {folded(name): path for name, path in nested_fields(df).items()}
     return {name: fields[folded(name)] for name in names if folded(name) in fields.keys() - columns}
 
 
 def with_struct_fields(df: DataFrame, fields: Mapping[str, Path]) -> DataFrame:
-    """`df` and then these fields, as columns of their own."""
+    """`df` and then these fields, which `struct_fields` found, each as a separate column."""
     if not fields:
         return df
-    return df.select("*", *(F.col(".".join(map(quoted, path))).alias(name) for name, path in fields.items()))
+    columns = []
+    for name, path in fields.items():
+        reference = ".".join(map(quoted, path))
+        columns.append(F.col(reference).alias(name))
+    return df.select("*", *columns)
 
 
 def _paths(struct: StructType) -> Iterator[Path]:
+    """The path to every field, however deep, with each struct before its fields."""
     for field in struct.fields:
         yield (field.name,)
         if isinstance(field.dataType, StructType):
-            yield from ((field.name, *path) for path in _paths(field.dataType))
+            for path in _paths(field.dataType):
+                yield (field.name, *path)

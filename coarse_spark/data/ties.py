@@ -27,9 +27,10 @@ COUNTED_OFF_WARNING = (
     "would cost profit. They are counted off instead, so which of them gets what depends on the table's other rows "
     "and columns. Set id to settle it."
 )
-# Of the profit. Up to this is given up so that a customer's offer depends on nothing but their own row.
+# Up to this share of the profit is given up so that a customer's offer depends on nothing but their own row.
 _LARGEST_LOSS = 0.01
 ORDERING_COLUMNS = 8  # of the other columns, the first so many set the order; more would slow the sort
+# What pandas' infer_dtype calls the types that can set that order.
 _SORTABLE = (
     "string",
     "integer",
@@ -45,7 +46,14 @@ _SORTABLE = (
 
 @dataclass(frozen=True)
 class Ties:
-    """Where tie-breakers come from. `features` includes any weight; the `ignored` columns do not order copies."""
+    """Where tie-breakers come from.
+
+    Attributes:
+        id: The id column, if there is one. Nothing else is then read.
+        features: The features, and any weight.
+        copies: How rows that agree on all that the policy reads are told apart, if at all.
+        ignored: The columns that do not order copies.
+    """
 
     id: ColumnSpec | None
     features: Features
@@ -54,17 +62,43 @@ class Ties:
 
 
 def pays_to_count_off(profit_together: float, profit_apart: float) -> bool:
-    """From what copies earn with one offer and when counted off; minus infinity where the limits cannot hold."""
+    """Whether to number copies, so that a limit can run out among them.
+
+    Args:
+        profit_together: The profit when copies get one offer; minus infinity where the limits cannot hold.
+        profit_apart: The same, when copies are counted off.
+
+    Returns:
+        True if giving copies one offer would lose more than `_LARGEST_LOSS` of the profit.
+    """
     return profit_apart > -np.inf and profit_apart - profit_together > _LARGEST_LOSS * abs(profit_apart)
 
 
 def feature_hashes(features: Array) -> Array:
-    """(N, features) -> (N,) integers, with room left to add a count."""
-    return (hash_rows(np.zeros(len(features)), features.T) >> np.uint64(2)).astype(np.int64)
+    """Hash each customer's features.
+
+    Args:
+        features: (N, features), as `Features.matrix` gives them.
+
+    Returns:
+        (N,) integers of 62 bits, which leaves room to add a count.
+    """
+    hashes = hash_rows(np.zeros(len(features)), features.T)
+    return (hashes >> np.uint64(2)).astype(np.int64)
 
 
 def tie_breakers(ties: Ties, named: pd.DataFrame, content: pd.DataFrame, table: pd.DataFrame) -> Array:
-    """(N,), from the columns that the policy names, the curves and markets in `content`, and the user's whole table."""
+    """Give each of N customers their tie-breaker, in pandas.
+
+    Args:
+        ties: Where tie-breakers come from.
+        named: The columns that the policy names.
+        content: The customers' curves and markets.
+        table: The user's whole table, whose other columns put copies in order.
+
+    Returns:
+        (N,) integers.
+    """
     if ties.id:
         return checksums(on_pandas.label(named[ties.id.name], ties.id))
     hashes = np.zeros(len(content), dtype=np.int64)
@@ -73,13 +107,13 @@ def tie_breakers(ties: Ties, named: pd.DataFrame, content: pd.DataFrame, table: 
     if ties.copies == "same_offer":
         return hashes
     order = _order(table, ties.ignored) if ties.copies == "counted_off" else np.arange(len(content))
-    counts = np.empty(len(content), dtype=np.int64)
-    counts[order] = content.iloc[order].groupby([*content.columns, hashes[order]]).cumcount()
-    return hashes + counts
+    copy_numbers = np.empty(len(content), dtype=np.int64)
+    copy_numbers[order] = content.iloc[order].groupby([*content.columns, hashes[order]]).cumcount()
+    return hashes + copy_numbers
 
 
 def _order(table: pd.DataFrame, ignored: Collection[str]) -> Array:
-    """The rows' places, sorted by the other columns with gaps last."""
+    """(N,) positions of the rows, sorted by the other columns with missing values last."""
     ranks = []
     for name, column in table.loc[:, ~table.columns.duplicated(keep=False)].items():
         values = pd.Series(np.asarray(column)) if isinstance(column.dtype, pd.CategoricalDtype) else column
@@ -89,4 +123,5 @@ def _order(table: pd.DataFrame, ignored: Collection[str]) -> Array:
             ranks.append(np.where(codes < 0, len(distinct), codes))
         if len(ranks) == ORDERING_COLUMNS:
             break
+    # lexsort sorts by its last key first, so the rows' positions only break ties.
     return np.lexsort([np.arange(len(table)), *reversed(ranks)])

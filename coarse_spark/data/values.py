@@ -20,15 +20,30 @@ _NUMBERS: Any = (int, float, np.integer, np.floating, Decimal)
 
 
 def texts(values: pd.Series) -> Array:
-    """(N,): trimmed text, or None where blank. A whole number reads the same whatever its type."""
+    """Read a column as text. A whole number reads the same whatever its type.
+
+    Args:
+        values: N values of any type.
+
+    Returns:
+        (N,) objects: trimmed text, or None where blank.
+    """
     codes, distinct = pd.factorize(values)
     if pd.api.types.is_float_dtype(values) and values.dtype.itemsize == 4:
         distinct = np.asarray(distinct, dtype=np.float32)
+    # A missing value has the code -1, which picks the last entry.
     return np.array([*map(_text, distinct), None], dtype=object)[codes]
 
 
 def numbers(values: pd.Series) -> Array:
-    """(N,) doubles. A gap becomes NaN, and what is no number becomes infinite."""
+    """Read a column as numbers.
+
+    Args:
+        values: N values of any type.
+
+    Returns:
+        (N,) doubles. A missing value becomes NaN, and what is no number becomes infinite.
+    """
     if pd.api.types.is_numeric_dtype(values):
         return values.to_numpy(dtype=float, na_value=np.nan)
     codes, distinct = pd.factorize(values)
@@ -36,11 +51,12 @@ def numbers(values: pd.Series) -> Array:
 
 
 def checksums(values: Iterable[str]) -> Array:
-    """What Spark's `crc32` gives for each text."""
+    """What Spark's `crc32` gives for each of N texts, as (N,) integers."""
     return np.array([zlib.crc32(value.encode(errors="surrogateescape")) for value in values], dtype=np.int64)
 
 
 def _text(value: Any) -> str | None:
+    """One value as Spark would write it, or None if it is blank."""
     if isinstance(value, bool | np.bool_):
         return str(value).lower()
     if isinstance(value, bytes):
@@ -59,16 +75,18 @@ def _java_text(value: Any) -> str:
     """The shortest digits that give the number back at its own precision, laid out as Java does."""
     if np.isinf(value):
         return "Infinity" if value > 0 else "-Infinity"
-    if _PLAIN_NOTATION[0] <= abs(value) < _PLAIN_NOTATION[1]:
+    low, high = _PLAIN_NOTATION
+    if low <= abs(value) < high:
         return np.format_float_positional(value)
     digits, exponent = np.format_float_scientific(value, trim="0").split("e")
     return f"{digits}E{int(exponent)}"
 
 
 def _number(value: Any) -> float:
+    """One value as a number: 1 or 0 for a word for true or false, NaN if it is blank, and infinity for other words."""
     if isinstance(value, _NUMBERS):
         return float(value)
     word = (_text(value) or "nan").lower()
     if word in TRUTH_WORDS:
-        return float(word in TRUE_WORDS)
+        return 1.0 if word in TRUE_WORDS else 0.0
     return float(word) if re.match(NUMBER_PATTERN, word, re.ASCII) else np.inf
