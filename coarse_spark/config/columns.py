@@ -11,7 +11,11 @@ NUMBER_PATTERN = r"^([+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan)$"  # of lower-case 
 
 @dataclass
 class Needs:
-    """Each dict maps a column to the config key that names it."""
+    """The input columns that a job reads, by their roles. Each dict maps a column to the config key that names it.
+
+    `id`, `market` and `weight` hold the columns that those keys name, and `within` that of `same_offer_within`.
+    `offer`, `level` and `cluster` are the experiment's.
+    """
 
     id: str | None = None
     market: str | None = None
@@ -29,15 +33,21 @@ class Needs:
     flags: dict[str, str] = field(default_factory=dict)  # true or false
 
     def __or__(self, other: "Needs") -> "Needs":
-        """Both; where they name different columns for one role, this one's."""
-        pairs = ((name, value, getattr(other, name)) for name, value in vars(self).items())
-        merged: dict[str, Any] = {
-            name: b | a if isinstance(a, dict) else a + b if isinstance(a, list) else a or b for name, a, b in pairs
-        }
+        """The needs of both. Where they name different columns for one role, this one's is kept."""
+        merged: dict[str, Any] = {}
+        for role, value in vars(self).items():
+            other_value = getattr(other, role)
+            if isinstance(value, dict):
+                merged[role] = other_value | value
+            elif isinstance(value, list):
+                merged[role] = value + other_value
+            else:
+                merged[role] = value or other_value
         return Needs(**merged)
 
     @property
     def labels(self) -> dict[str, str]:
+        """The flags, and the columns that name a row, its arm or a group that it is in."""
         named = {
             "id": self.id,
             "market": self.market,
@@ -49,10 +59,13 @@ class Needs:
 
     @property
     def numbers(self) -> dict[str, str]:
-        return self.parameters | self.amounts | self.measures | ({self.weight: "weight"} if self.weight else {})
+        """The columns that must hold numbers."""
+        weight = {self.weight: "weight"} if self.weight else {}
+        return self.parameters | self.amounts | self.measures | weight
 
     @property
     def all(self) -> dict[str, str]:
+        """Every column that is read."""
         return self.features | self.numbers | self.labels
 
 

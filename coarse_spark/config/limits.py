@@ -11,22 +11,39 @@ from coarse_spark.errors import InputError, listing
 
 
 def caps_of(offers: Mapping[str, Offer], limits: CampaignLimits) -> list[Cap]:
-    """All but the budget."""
+    """List the config's caps, all but the overall budget.
+
+    Args:
+        offers: The offer types by name, each with any budget or most customers.
+        limits: The limits on the whole campaign.
+
+    Returns:
+        A cap for each such key that is set.
+    """
     amounts = [("limits.max_offered", Resource(customers=1.0), limits.max_offered)]
-    for d, (name, offer) in enumerate(offers.items()):
-        amounts.append((f"offers.{name}.budget", Resource(cost=1.0, offer_type=d), offer.budget))
-        amounts.append((f"offers.{name}.max_customers", Resource(customers=1.0, offer_type=d), offer.max_customers))
+    for index, (name, offer) in enumerate(offers.items()):
+        amounts.append((f"offers.{name}.budget", Resource(cost=1.0, offer_type=index), offer.budget))
+        amounts.append((f"offers.{name}.max_customers", Resource(customers=1.0, offer_type=index), offer.max_customers))
     if limits.min_return:
+        # effect / cost >= min_return is the linear cap min_return * cost - effect <= 0.
         amounts.append((MIN_RETURN, Resource(cost=limits.min_return, effect=-1.0), 0.0))
     return [Cap(key, resource, amount) for key, resource, amount in amounts if amount is not None]
 
 
 def check_floor(offers: Mapping[str, Offer], limits: CampaignLimits) -> None:
-    floor, most = (
-        limits.min_customers or 0,
-        {f"offers.{name}.max_customers": o.max_customers for name, o in offers.items()},
-    )
-    for caps in ({"limits.max_offered": limits.max_offered}, most):
+    """Check that some offer could reach `limits.min_customers` without breaking a cap on customers.
+
+    Args:
+        offers: The offer types by name.
+        limits: The limits on the whole campaign.
+
+    Raises:
+        ValueError: If that floor is above `limits.max_offered`, or above every type's `max_customers`.
+    """
+    floor = limits.min_customers or 0
+    overall_cap = {"limits.max_offered": limits.max_offered}
+    caps_by_type = {f"offers.{name}.max_customers": offer.max_customers for name, offer in offers.items()}
+    for caps in (overall_cap, caps_by_type):
         if all(amount is not None and amount < floor for amount in caps.values()):
             named = " and ".join(f"{key} ({amount:,.10g})" for key, amount in caps.items())
             raise ValueError(
@@ -35,30 +52,60 @@ def check_floor(offers: Mapping[str, Offer], limits: CampaignLimits) -> None:
 
 
 def budgets_of(budget: Budget | None, markets: Sequence[str | None]) -> list[MarketGroup]:
+    """Group the markets by the budget that they spend from.
+
+    Args:
+        budget: The config's budget, if it has one.
+        markets: The markets' names. The groups refer to them by their places in this list.
+
+    Returns:
+        One group under a total budget. Otherwise a group for each market, with its budget if there is one.
+
+    Raises:
+        InputError: If `budget.per_market` leaves a market out, or names one that does not exist.
+    """
     if budget and budget.total is not None:
         return [MarketGroup(tuple(range(len(markets))), budget.total)]
-    amounts, names = budget.per_market if budget else None, [str(market) for market in markets]
+    amounts = budget.per_market if budget else None
+    names = [str(market) for market in markets]
     if not isinstance(amounts, dict):
         return [MarketGroup((index,), amounts) for index in range(len(markets))]
-    if missing := [name for name in names if name not in amounts]:
+    missing = [name for name in names if name not in amounts]
+    if missing:
         raise InputError(f"budget.per_market has no amount for {listing(missing)}. Give every market one.")
-    if unknown := [name for name in amounts if name not in names]:
+    unknown = [name for name in amounts if name not in names]
+    if unknown:
         raise InputError(f"budget.per_market names {listing(unknown)}, but the markets are {listing(names)}.")
     return [MarketGroup((index,), amounts[name]) for index, name in enumerate(names)]
 
 
 def under_limits(budgets: Sequence[MarketGroup], caps: Sequence[Cap], floor: float | None, size: int) -> MarketGroup:
-    """All the markets as one group, whose menus have up to `size` offers."""
+    """Put all the markets in one group, whose limits include their budgets.
+
+    Args:
+        budgets: The markets under their budgets, from `budgets_of`.
+        caps: The other caps, from `caps_of`.
+        floor: The fewest customers that an offer may have, if there is such a limit.
+        size: The most offers that a menu may have.
+
+    Returns:
+        The one group.
+
+    Raises:
+        InputError: If the limits need more than `MAX_PRICES` prices.
+    """
     markets = tuple(market for group in budgets for market in group.markets)
-    own = [
-        Cap("budget", BUDGET, group.budget, None if len(budgets) == 1 else group.markets[0])
-        for group in budgets
-        if group.budget is not None
-    ]
-    limits = Limits((*caps, *own), (floor,) * len(markets) if floor else ())
-    if (count := len(limits.caps) + len(limits.floors) * size) > MAX_PRICES:
+    budget_caps = []
+    for group in budgets:
+        if group.budget is not None:
+            capped_market = None if len(budgets) == 1 else group.markets[0]  # None stands for all markets
+            budget_caps.append(Cap("budget", BUDGET, group.budget, capped_market))
+    floors = (floor,) * len(markets) if floor else ()
+    limits = Limits((*caps, *budget_caps), floors)
+    price_count = len(limits.caps) + len(limits.floors) * size
+    if price_count > MAX_PRICES:
         raise InputError(
-            f"market: these limits need {count:,} prices, and the most is {MAX_PRICES:,}. budget.per_market needs one "
-            f"for each market, and {MIN_CUSTOMERS} one for each offer of each market. Name a coarser column."
+            f"market: these limits need {price_count:,} prices, and the most is {MAX_PRICES:,}. budget.per_market "
+            f"needs one for each market, and {MIN_CUSTOMERS} one for each offer of each market. Name a coarser column."
         )
     return MarketGroup(markets, limits=limits)

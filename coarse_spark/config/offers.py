@@ -12,10 +12,24 @@ from coarse_spark.core.matrix import curve_columns, paid_columns
 from coarse_spark.core.offers import multiples
 from coarse_spark.errors import InputError
 
+# Without a min, a step or tested levels, the lowest level is max over this, so that a near-zero offer cannot earn
+# alpha for free.
+_MAX_OVER_DEFAULT_MIN = 100
+
 
 def curve_of(offer: Offer) -> Curve:
-    """An experiment's arms give a free curve its knots, and may yet free a log curve that `auto` gave."""
-    shape, cost = offer.response.shape, offer.cost
+    """Build an offer type's curve, as far as the config settles it.
+
+    An experiment's arms later give a free curve its knots, and may yet free a log curve that `auto` gave.
+
+    Args:
+        offer: The type's section of the config.
+
+    Returns:
+        A free curve if one is asked for or a level is negative, and otherwise a concave one.
+    """
+    shape = offer.response.shape
+    cost = offer.cost
     if shape == "free" or offer.is_signed:
         curve = FreeCurve((), offer.is_signed, cost.exponent, cost.paid_on)
         return curve.through(curve.response(sorted(offer.effects or ())))
@@ -23,65 +37,103 @@ def curve_of(offer: Offer) -> Curve:
 
 
 def linear(rate: Rate) -> Linear:
-    return Linear({rate.column: rate.scale}) if rate.column else Linear(constant=rate.scale * (rate.value or 0.0))
+    """A rate's money per unit of level: its scale times its column, or times its value."""
+    if rate.column:
+        return Linear({rate.column: rate.scale})
+    return Linear(constant=rate.scale * (rate.value or 0.0))
 
 
 def coefficients_of(name: str, offer: Offer, curve: Curve) -> Coefficients:
+    """Say how an offer type's coefficients are read from the input's columns.
+
+    Each of the effect's K coefficients has a column, such as alpha's or beta's. With `effects` at A tested levels,
+    each is instead a weighted sum of those A columns, by a row of the curve's (K, A) projection.
+
+    Args:
+        name: The type's name.
+        offer: Its section of the config.
+        curve: Its curve.
+
+    Returns:
+        The sources of its effect and cost, as yet without eligibility or restrictions.
+    """
     cost = linear(offer.cost)
     if not offer.effects:
-        given = [getattr(offer, coefficient, None) for coefficient in curve.effect_names]
-        columns = zip(given, curve_columns(name, curve), strict=True)
-        effect = tuple(Linear({named or usual: 1.0}) for named, usual in columns)
+        given_columns = [getattr(offer, coefficient, None) for coefficient in curve.effect_names]
+        columns = zip(given_columns, curve_columns(name, curve), strict=True)
+        effect = tuple(Linear({given or default: 1.0}) for given, default in columns)
         return Coefficients(name, curve, effect, cost, paid=paid_columns(name, curve))
     responses = curve.response(list(offer.effects))
-    fitted = (dict(zip(offer.effects.values(), row, strict=True)) for row in curve.projection(responses).tolist())
+    projection = curve.projection(responses).tolist()
+    effect = tuple(Linear(dict(zip(offer.effects.values(), weights, strict=True))) for weights in projection)
     levels = {column: level for level, column in offer.effects.items()}
-    return Coefficients(name, curve, tuple(map(Linear, fitted)), cost, float(responses.mean()), levels)
+    return Coefficients(name, curve, effect, cost, centre=float(responses.mean()), arm_columns=levels)
 
 
-def offer_keys(part: Coefficients) -> dict[str, Any]:
-    """The config's keys for the shape, cost and eligibility that a policy holds."""
-    curve, cost = part.curve, part.cost
-    rate = next(({"column": name, "scale": scale} for name, scale in cost.columns.items()), {"value": cost.constant})
-    parameter = (
-        {SHAPE_KEYS[curve.shape]: curve.parameter}
-        if isinstance(curve, ConcaveCurve) and curve.shape in SHAPE_KEYS
-        else {}
-    )
-    keys: dict[str, Any] = {
+def offer_keys(coefficients: Coefficients) -> dict[str, Any]:
+    """Turn an offer type that a policy holds back into config keys.
+
+    Args:
+        coefficients: The type, as the policy holds it.
+
+    Returns:
+        The values of its keys `cost`, `response` and `eligible`.
+    """
+    curve = coefficients.curve
+    rate: dict[str, Any]
+    if coefficients.cost.columns:
+        column, scale = next(iter(coefficients.cost.columns.items()))
+        rate = {"column": column, "scale": scale}
+    else:
+        rate = {"value": coefficients.cost.constant}
+    response: dict[str, Any] = {"shape": curve.shape}
+    if isinstance(curve, ConcaveCurve) and curve.shape in SHAPE_KEYS:
+        response[SHAPE_KEYS[curve.shape]] = curve.parameter
+    return {
         "cost": rate | {"exponent": curve.cost_exponent, "paid_on": curve.paid_on},
-        "response": {"shape": curve.shape, **parameter},
+        "response": response,
+        "eligible": coefficients.eligible[0] if coefficients.eligible else None,
     }
-    return keys | {"eligible": next(iter(part.eligible), None)}
 
 
 def restrictions_of(offer: Offer, offer_type: OfferType, design: Design | None, d: int) -> tuple[Restriction, ...]:
-    """Who is kept from a type, or from levels beyond those tested on customers like them.
+    """Find who is kept from a type, or from levels beyond those tested on customers like them.
 
-    A bound that the config gives is its word that the curve may be trusted that far.
+    A bound that the config gives is its word that the curve may be trusted that far, so a restriction on that side
+    is not enforced.
+
+    Args:
+        offer: The type's section of the config.
+        offer_type: The levels that it may have.
+        design: The experiment's design, if there is one.
+        d: The type's index.
+
+    Returns:
+        Nothing if everyone may have every level. Otherwise the first restriction covers those who cannot have the
+        type at all, and each of the others those who could not have got its highest arms, or its lowest.
     """
-    if design is None or not (gaps := found_gaps(design, d)):
+    gaps = [] if design is None else found_gaps(design, d)
+    if design is None or not gaps:
         return (Restriction(),) if offer.eligible else ()
     arms = design.open_arms(d)
-    lacking = {arm for gap in gaps for arm in gap.arms}
+    arms_in_gaps = {arm for gap in gaps for arm in gap.arms}
     restrictions = [Restriction(design.bits(arms, d))]
     for split in range(1, len(arms)):
-        below, above = arms[:split], arms[split:]
-        if lacking.issuperset(above):
+        below = arms[:split]
+        above = arms[split:]
+        if arms_in_gaps.issuperset(above):
             high = _allowed_within(offer_type, -np.inf, design.arms[below[-1]].high)[-1]
-            restrictions.append(
-                Restriction(design.bits(above, d), offer_type.low, high, not (offer.max or offer.levels))
-            )
-        if lacking.issuperset(below):
+            enforced = not (offer.max or offer.levels)
+            restrictions.append(Restriction(design.bits(above, d), offer_type.low, high, enforced))
+        if arms_in_gaps.issuperset(below):
             low = _allowed_within(offer_type, design.arms[above[0]].low, np.inf)[0]
-            restrictions.append(
-                Restriction(design.bits(below, d), low, offer_type.high, offer.min is None and not offer.levels)
-            )
+            enforced = offer.min is None and not offer.levels
+            restrictions.append(Restriction(design.bits(below, d), low, offer_type.high, enforced))
     return tuple(restrictions)
 
 
 def found_gaps(design: Design, d: int) -> list[Gap]:
-    """Those that set some customers apart in a type, and that no config declared."""
+    """The design's gaps that set some customers apart in the type at index `d`, and that no config declared."""
     return [gap for gap in design.gaps if gap.feature is not None and not gap.declared and design.bits(gap.arms, d)]
 
 
@@ -92,31 +144,64 @@ def _allowed_within(offer_type: OfferType, low: float, high: float) -> list[floa
 
 
 def bundle_type(levels: dict[str, float], offers: dict[str, Offer]) -> tuple[OfferType, Coefficients]:
-    """A bundle that was an arm, as an on/off type whose effect owes nothing to its parts'."""
-    name, curve = " + ".join(f"{part} {level:.7g}" for part, level in levels.items()), ConcaveCurve()
+    """Describe a bundle that was an arm, as an on/off type whose effect owes nothing to its parts'.
+
+    Args:
+        levels: The level of each type in the bundle, by name.
+        offers: The config's offer types by name.
+
+    Returns:
+        The type, whose only level is 1, and the sources of its coefficients. It costs what its parts cost, and only
+        customers who are eligible for all of them may have it.
+    """
+    name = " + ".join(f"{type_name} {level:.7g}" for type_name, level in levels.items())
+    curve = ConcaveCurve()
     effect = tuple(Linear({column: 1.0}) for column in curve_columns(name, curve))
-    eligible = tuple(filter(None, (offers[part].eligible for part in levels)))
-    cost = bundle_rate(levels, {part: offers[part].cost for part in levels})
-    offer_type = OfferType(name, curve, 1.0, 1.0, (1.0,), (1.0,), parts=tuple(levels.items()))
+    flags = [offers[type_name].eligible for type_name in levels]
+    eligible = tuple(column for column in flags if column)
+    cost = bundle_rate(levels, {type_name: offers[type_name].cost for type_name in levels})
+    offer_type = OfferType(name, curve, low=1.0, high=1.0, levels=(1.0,), tested=(1.0,), parts=tuple(levels.items()))
     return offer_type, Coefficients(name, curve, effect, cost, eligible=eligible)
 
 
 def bundle_rate(levels: dict[str, float], rates: Mapping[str, Rate]) -> Linear:
+    """Add up a bundle's cost or valuation: the sum over its types of `rate * level ** exponent`.
+
+    Args:
+        levels: The level of each type in the bundle, by name.
+        rates: Each type's cost or valuation, by name.
+
+    Returns:
+        The money for the whole bundle, as a function of the input's columns.
+    """
     columns: dict[str, float] = {}
     constant = 0.0
     for name, level in levels.items():
-        rate, units = linear(rates[name]), level ** rates[name].exponent
+        rate = linear(rates[name])
+        units = level ** rates[name].exponent
         constant += units * rate.constant
-        columns |= {column: columns.get(column, 0) + units * weight for column, weight in rate.columns.items()}
+        for column, weight in rate.columns.items():
+            columns[column] = columns.get(column, 0) + units * weight
     return Linear(columns, constant)
 
 
 def offer_type_of(name: str, offer: Offer, curve: Curve, tested: tuple[float, ...]) -> OfferType:
+    """Work out the levels at which a type may be offered.
+
+    Args:
+        name: The type's name.
+        offer: Its section of the config.
+        curve: Its curve.
+        tested: The levels that its curves were fitted on, ascending; empty if they are not known.
+
+    Returns:
+        The type, with its range and any list of levels. One that was tested at a single level has only that level.
+
+    Raises:
+        InputError: If the range is empty, `step` gives no level or too many, or the only tested level is ruled out.
+    """
     levels = offer.levels or []
-    high = max(levels) if levels else offer.max or tested[-1]
-    low = min(levels) if levels else offer.min
-    if low is None:
-        low = tested[0] if tested else offer.step or high / 100
+    low, high = _level_range(offer, tested)
     if low > high:
         raise InputError(f"offers.{name}: its levels would run from {low:g} down to {high:g}. Set both min and max.")
     offer_type = OfferType(name, curve, low, high, tested=tested)
@@ -136,3 +221,17 @@ def offer_type_of(name: str, offer: Offer, curve: Curve, tested: tuple[float, ..
             "Drop min, max, step and levels, or supply the levels that were tested."
         )
     return offer_type.limited_to(tested)
+
+
+def _level_range(offer: Offer, tested: tuple[float, ...]) -> tuple[float, float]:
+    """A type's lowest and highest level. What the config gives comes before what was tested."""
+    if offer.levels:
+        return min(offer.levels), max(offer.levels)
+    high = offer.max or tested[-1]
+    if offer.min is not None:
+        low = offer.min
+    elif tested:
+        low = tested[0]
+    else:
+        low = offer.step or high / _MAX_OVER_DEFAULT_MIN
+    return low, high

@@ -1,4 +1,7 @@
-"""The config's sections: every key, with its default and its limits."""
+"""The config's sections: every key, with its default and its limits.
+
+docs/configuration.md says what each key means.
+"""
 
 from numbers import Real
 from typing import Annotated, Any, ClassVar, Literal
@@ -14,6 +17,10 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
+def _boolean_as_text(value: Any) -> Any:
+    return str(value).lower() if isinstance(value, bool) else value
+
+
 _Number = BeforeValidator(_not_boolean)
 Amount = Annotated[float, _Number, Field(ge=0)]
 Positive = Annotated[float, _Number, Field(gt=0)]
@@ -26,6 +33,8 @@ SHAPE_KEYS = {"power": "exponent", "saturating": "rate", "quadratic": "peak"}  #
 
 
 class Section(BaseModel):
+    """A block of the config. It is immutable, and refuses unknown keys and numbers that are not finite."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
     # The keys that a bare text or a bare number stands for, as in `input: customers.csv`.
@@ -39,6 +48,7 @@ class Section(BaseModel):
 
     @classmethod
     def expanded(cls, value: Any) -> Any:
+        """Write a shorthand out as the key that it stands for. Any other value is returned as it is."""
         if cls.text_key and (isinstance(value, str) or hasattr(value, "__fspath__")):
             return {cls.text_key: str(value)}
         if cls.number_key and isinstance(value, Real):
@@ -46,11 +56,14 @@ class Section(BaseModel):
         return value
 
     def _require_one(self, *keys: str) -> None:
-        if sum(getattr(self, key) is not None for key in keys) != 1:
+        given = [key for key in keys if getattr(self, key) is not None]
+        if len(given) != 1:
             raise ValueError(f"give exactly one of {' and '.join(keys)}")
 
 
 class Input(Section):
+    """`input`: the file or table to read, and how to read a CSV file."""
+
     text_key = "path"
 
     path: Name | None = None
@@ -68,10 +81,13 @@ class Input(Section):
 
     @property
     def name(self) -> str:
+        """What messages call the input."""
         return self.path or f"table {self.table}"
 
 
 class Output(Section):
+    """`output`: the folder for the results, any table for the assignments, and how many runs to keep."""
+
     text_key = "path"
 
     path: Name
@@ -97,10 +113,19 @@ class Rate(Section):
 
 
 class Cost(Rate):
+    """`offers.<name>.cost`: a rate. With `paid_on`, the expected value of that outcome column multiplies it."""
+
     paid_on: Name | None = None
 
 
 class Response(Section):
+    """`offers.<name>.response`: the function of the level t that beta multiplies.
+
+    `log` is log(1 + t), `power` is t ** exponent, `saturating` is 1 - exp(-rate * t), and `quadratic` is
+    t - t ** 2 / (2 * peak). `free` has an effect for each tested level. `auto` is `log`, unless an experiment's arms
+    reject that or a level is negative; then it is `free`.
+    """
+
     text_key = "shape"
 
     shape: Literal["auto", "free", "log", "power", "saturating", "quadratic"] = "auto"
@@ -112,8 +137,11 @@ class Response(Section):
     def _check(self) -> "Response":
         needed = SHAPE_KEYS.get(self.shape)
         for key in ("exponent", "rate", "peak"):
-            if (getattr(self, key) is None) == (key == needed):
-                raise ValueError(f"the {self.shape} shape {'needs' if key == needed else 'takes no'} {key}")
+            is_given = getattr(self, key) is not None
+            if key == needed and not is_given:
+                raise ValueError(f"the {self.shape} shape needs {key}")
+            if key != needed and is_given:
+                raise ValueError(f"the {self.shape} shape takes no {key}")
         if self.parameter <= 0 or (self.shape == "power" and self.parameter >= 1):
             allowed = "between 0 and 1" if self.shape == "power" else "above 0"
             raise ValueError(
@@ -124,10 +152,16 @@ class Response(Section):
 
     @property
     def parameter(self) -> float:
-        return next((value for value in (self.exponent, self.rate, self.peak) if value is not None), 1.0)
+        """The shape's exponent, rate or peak; 1 for a shape that has none."""
+        for value in (self.exponent, self.rate, self.peak):
+            if value is not None:
+                return value
+        return 1.0
 
 
 class Offer(Section):
+    """`offers.<name>`: one offer type's levels, cost and limits, and the columns that give its effect."""
+
     min: Level | None = None
     max: Level | None = None
     step: Positive | None = None
@@ -169,13 +203,18 @@ class Offer(Section):
 
     @property
     def is_signed(self) -> bool:
-        return min([self.min or 0, self.max or 0, *(self.levels or ()), *(self.effects or ())]) < 0
+        """Whether any level that the config names is negative."""
+        named_levels = [self.min or 0, self.max or 0, *(self.levels or ()), *(self.effects or ())]
+        return min(named_levels) < 0
 
     def allows(self, level: float) -> bool:
+        """Whether a level lies within any `min` and `max`. It need not be among `levels`."""
         return (self.min is None or self.min <= level) and (self.max is None or level <= self.max)
 
 
 class Outcome(Section):
+    """`experiment.outcome`: its column, the money that one unit is worth, and what an empty value means."""
+
     text_key = "column"
 
     column: Name
@@ -191,6 +230,8 @@ class Outcome(Section):
 
 
 class Propensity(Section):
+    """`experiment.propensity`: how to find each row's chance of its arm, or the column that holds it."""
+
     text_key = "method"
 
     method: Literal["estimate", "randomized"] | None = None
@@ -203,6 +244,8 @@ class Propensity(Section):
 
 
 class Learner(Section):
+    """`experiment.learner`: a scikit-learn regressor for the default estimator, and its arguments."""
+
     text_key = "name"
 
     name: Name
@@ -210,21 +253,25 @@ class Learner(Section):
 
     @classmethod
     def expanded(cls, value: Any) -> Any:
-        """From Python, the regressor itself will do."""
+        """Write a shorthand out. From Python, the regressor itself will do."""
         if hasattr(value, "get_params") and not isinstance(value, type):
             return {"name": f"{type(value).__module__}.{type(value).__name__}", "params": value.get_params(deep=False)}
         return super().expanded(value)
 
 
 class Forest(Section):
+    """`experiment.forest`: the size of the causal forest."""
+
     trees: Annotated[int, Field(ge=4, le=2_000)] = 100
     min_leaf: Annotated[int, Field(ge=1)] = 200
 
 
 class Experiment(Section):
+    """`experiment`: the columns of an experiment, and how curves are estimated from it."""
+
     outcome: Outcome
     offer: Name | None = None
-    control: Annotated[Name, BeforeValidator(lambda v: str(v).lower() if isinstance(v, bool) else v)] = "control"
+    control: Annotated[Name, BeforeValidator(_boolean_as_text)] = "control"
     level: Name | None = None
     features: Annotated[list[Name], Field(max_length=MAX_FEATURES)] = []
     cluster: Name | None = None
@@ -253,6 +300,8 @@ class Experiment(Section):
 
 
 class Auto(Section):
+    """`auto`: how `segments: auto` chooses the number of offers."""
+
     max_segments: Segments = 10
     segment_cost: Amount | None = None
     growth: Literal["linear", "quadratic"] = "linear"
@@ -267,6 +316,8 @@ class Auto(Section):
 
 
 class Budget(Section):
+    """`budget`: a cap on expected cost, which all markets share or each has to itself."""
+
     number_key = "total"
 
     total: Amount | None = None
@@ -279,12 +330,16 @@ class Budget(Section):
 
 
 class CampaignLimits(Section):
+    """`limits`: the most customers with any offer, the fewest with each, and the least effect per unit of cost."""
+
     max_offered: Amount | None = None
     min_customers: Amount | None = None
     min_return: Amount | None = None
 
 
 class Rules(Section):
+    """`rules`: makes the policy a tree of at most `depth` questions about `features`."""
+
     depth: Annotated[int, _Number, Field(ge=1, le=MAX_DEPTH)] = 3
     features: Annotated[list[Name], Field(min_length=1, max_length=MAX_RULE_FEATURES)] | None = None
 
@@ -296,11 +351,15 @@ class Rules(Section):
 
 
 class CurrentOffer(Section):
+    """`study.current_offer`: the firm's offer today, as a baseline."""
+
     offer: Name
     level: Level = 1.0
 
 
 class Study(Section):
+    """`study`: the frontier, the baselines, the bootstrap and surplus."""
+
     segments: Annotated[list[Segments], Field(min_length=1, max_length=MAX_SEGMENTS)] = list(range(1, 11))
     draws: Annotated[int, _Number, Field(ge=0, le=MAX_DRAWS)] = 0
     baselines: list[Baseline] = ["kmeans_covariates", "kmeans_preferences", "kmeans_levels", "tested_arms", "blanket"]
@@ -320,6 +379,8 @@ class Study(Section):
 
 
 class Tracking(Section):
+    """`mlflow`: where a run is logged, and whether its policy is logged and registered as a model."""
+
     enabled: bool = True
     experiment: Name | None = None
     tracking_uri: Name | None = None

@@ -88,7 +88,8 @@ class Settings(schema.Section):
         return self
 
     def _check_curve(self, name: str, offer: schema.Offer) -> None:
-        experiment, is_free = self.experiment, isinstance(curve_of(offer), FreeCurve)
+        experiment = self.experiment
+        is_free = isinstance(curve_of(offer), FreeCurve)
         if is_free and not (experiment or offer.effects):
             raise ValueError(
                 f"offers.{name}: a free response, which negative levels need too, is known only from effects at "
@@ -96,7 +97,8 @@ class Settings(schema.Section):
             )
         if is_free and (offer.alpha_se or offer.beta_se):
             raise ValueError(f"offers.{name}: a free response has no alpha or beta; drop alpha_se and beta_se")
-        if not (paid_on := offer.cost.paid_on):
+        paid_on = offer.cost.paid_on
+        if not paid_on:
             return
         if not experiment:
             raise ValueError(
@@ -118,9 +120,11 @@ class Settings(schema.Section):
         _refuse_with("rules", refused)
         if not 0 < len(self.rule_features) <= MAX_RULE_FEATURES:
             raise ValueError(f"rules.features: name 1 to {MAX_RULE_FEATURES} columns that the rules may use")
-        if experiment := self.experiment:
-            later = [experiment.outcome.column, experiment.offer, experiment.level, experiment.propensity.column]
-            for name in set(self.rule_features) & {*later, *(offer.cost.paid_on for offer in self.offers.values())}:
+        experiment = self.experiment
+        if experiment:
+            known_later = [experiment.outcome.column, experiment.offer, experiment.level, experiment.propensity.column]
+            known_later += [offer.cost.paid_on for offer in self.offers.values()]
+            for name in set(self.rule_features) & set(known_later):
                 raise ValueError(f"rules.features: {name!r} is not known before the offer; remove it")
 
     def _check_explore(self) -> None:
@@ -133,7 +137,8 @@ class Settings(schema.Section):
             "same_offer_within": (self.same_offer_within, "it draws customers one by one"),
             "rules": (self.rules, "the rules would no longer give the assignments"),
         }
-        _refuse_with("explore", refused | dict.fromkeys(self.limit_keys, (True, "random offers would break the limit")))
+        refused_limits = dict.fromkeys(self.limit_keys, (True, "random offers would break the limit"))
+        _refuse_with("explore", refused | refused_limits)
         for name, offer in self.offers.items():
             if not (self.experiment or offer.effects or offer.levels):
                 raise ValueError(f"explore needs arms to draw from; give offers.{name}.levels")
@@ -142,40 +147,63 @@ class Settings(schema.Section):
         """All that the curves depend on besides the input. The columns are those that they are stored with."""
         keys = self.model_dump(include={"id", "market", "weight", "seed", "bundles", "same_offer_within", "experiment"})
         is_net = bool(self.experiment and self.experiment.outcome.net_of_cost)
+        # The cost's size changes the curves only if it is added back to the outcome.
+        ignored_cost_keys = set() if is_net else {"value", "scale"}
         offers = [
-            (
-                name,
-                offer.response,
-                offer.eligible,
-                offer.is_signed,
-                offer.cost.model_dump(exclude=set() if is_net else {"value", "scale"}),
-            )
+            (name, offer.response, offer.eligible, offer.is_signed, offer.cost.model_dump(exclude=ignored_cost_keys))
             for name, offer in self.offers.items()
         ]
         return keys | {"offers": offers, "columns": sorted(self.needs().all)}
 
     def row_keys(self) -> RowKeys:
+        """The columns and the seed from which each row's key is hashed."""
         features = self.experiment.features if self.experiment else []
         # A study must not change the fit, so its columns are left out.
         others = tuple(name for name in Settings.needs(self).all if name not in features)
         return RowKeys(self.id, self.market, self.seed, self.weight, others)
 
     def parameters(self, design: Design | None = None) -> Parameters:
+        """Say where each row of the customer matrix comes from.
+
+        Args:
+            design: The experiment's design, once it is known.
+
+        Returns:
+            Each offer type's coefficients, and then each tested bundle's. For an experiment without its design, they
+            have no eligibility, restrictions or weight.
+
+        Raises:
+            InputError: If a type's levels or a tested bundle do not fit the config.
+        """
         if design is None and self.experiment:  # the levels are not known yet
-            return Parameters(
-                tuple(coefficients_of(name, offer, curve_of(offer)) for name, offer in self.offers.items())
-            )
-        return Parameters(tuple(part for _, part in self._types(design)), weight=self.weight)
+            types = tuple(coefficients_of(name, offer, curve_of(offer)) for name, offer in self.offers.items())
+            return Parameters(types)
+        types = tuple(coefficients for _, coefficients in self._types(design))
+        return Parameters(types, weight=self.weight)
 
     def space(self, design: Design | None = None) -> OfferSpace:
+        """Describe all the offers that a menu may hold.
+
+        Args:
+            design: The experiment's design, if there is one.
+
+        Returns:
+            The offer types and any tested bundles. Effects add up across types only if no bundle was tested, and no
+            type is named as a bundle of others, as in `coupon + points`.
+
+        Raises:
+            InputError: If a type's levels or a tested bundle do not fit the config.
+        """
         types = tuple(offer_type for offer_type, _ in self._types(design))
         names = {name.strip().casefold() for name in self.offers}
-        named_as_bundle = any("+" in name and {part.strip() for part in name.split("+")} <= names for name in names)
+        has_named_bundle = any(_names_a_bundle(name, names) for name in names)
+        has_tested_bundle = bool(design and design.bundles)
         return OfferSpace(
-            types, self.allow_no_offer, self.bundles, not (named_as_bundle or (design and design.bundles))
+            types, self.allow_no_offer, self.bundles, additive=not (has_named_bundle or has_tested_bundle)
         )
 
     def _types(self, design: Design | None) -> Iterator[tuple[OfferType, Coefficients]]:
+        """Each offer type with its coefficients, and then each tested bundle. `d` is a type's index."""
         for d, (name, offer) in enumerate(self.offers.items()):
             curve = design.curves[d] if design else curve_of(offer)
             tested = design.tested(d) if design else tuple(sorted(offer.effects or ()))
@@ -183,33 +211,53 @@ class Settings(schema.Section):
             if design and curve.paid_on:
                 curve = curve.with_paid_in_range(design.responses[design.open_arms(d)], offer_type.low, offer_type.high)
                 offer_type = replace(offer_type, curve=curve)
-            part = replace(coefficients_of(name, offer, curve), eligible=(offer.eligible,) if offer.eligible else ())
-            yield _restricted(offer_type, part, restrictions_of(offer, offer_type, design, d), d)
-        for d, levels in enumerate(design.bundles if design else (), start=len(self.offers)):
-            assert design
-            offer_type, part = bundle_type(levels, self.offers)
-            for name, level in levels.items():
-                asked = self.offers[name]
-                if asked.cost.paid_on:
-                    raise InputError(
-                        f"offers.{name}.cost.paid_on does not go with the tested bundle {part.name!r}. Leave that "
-                        "arm's rows out, or name it as an offer of its own."
-                    )
-                if asked.budget is not None or asked.max_customers is not None:
-                    raise InputError(
-                        f"offers.{name}.budget and max_customers do not go with the tested bundle {part.name!r}. Leave "
-                        "that arm's rows out, or name it as an offer of its own."
-                    )
-                if not asked.allows(level) or level not in (asked.levels or [level]):
-                    raise InputError(
-                        f"offers.{name} rules out level {level:g} of the tested bundle {part.name!r}. Allow it, or "
-                        "leave that arm's rows out."
-                    )
-            restrictions = (Restriction(found),) if (found := int(bool(found_gaps(design, d)))) or part.eligible else ()
-            yield _restricted(offer_type, part, restrictions, d)
+            eligible = (offer.eligible,) if offer.eligible else ()
+            coefficients = replace(coefficients_of(name, offer, curve), eligible=eligible)
+            yield _restricted(offer_type, coefficients, restrictions_of(offer, offer_type, design, d), d)
+        if not design:
+            return
+        for d, levels in enumerate(design.bundles, start=len(self.offers)):
+            offer_type, coefficients = bundle_type(levels, self.offers)
+            self._check_tested_bundle(coefficients.name, levels)
+            restrictions: tuple[Restriction, ...] = ()
+            if found_gaps(design, d):
+                restrictions = (Restriction(arms=1),)  # the bit of the bundle's only arm
+            elif coefficients.eligible:
+                restrictions = (Restriction(),)
+            yield _restricted(offer_type, coefficients, restrictions, d)
+
+    def _check_tested_bundle(self, bundle_name: str, levels: Mapping[str, float]) -> None:
+        """Raise InputError if the keys of a type in the bundle do not go with it."""
+        for name, level in levels.items():
+            offer = self.offers[name]
+            if offer.cost.paid_on:
+                raise InputError(
+                    f"offers.{name}.cost.paid_on does not go with the tested bundle {bundle_name!r}. Leave that "
+                    "arm's rows out, or name it as an offer of its own."
+                )
+            if offer.budget is not None or offer.max_customers is not None:
+                raise InputError(
+                    f"offers.{name}.budget and max_customers do not go with the tested bundle {bundle_name!r}. Leave "
+                    "that arm's rows out, or name it as an offer of its own."
+                )
+            if not offer.allows(level) or (offer.levels and level not in offer.levels):
+                raise InputError(
+                    f"offers.{name} rules out level {level:g} of the tested bundle {bundle_name!r}. Allow it, or "
+                    "leave that arm's rows out."
+                )
 
     def groups(self, markets: Sequence[str | None]) -> list[MarketGroup]:
-        """The markets, by their places, under their budgets. Refuses too many of them."""
+        """Group the markets by the budgets and limits that they share.
+
+        Args:
+            markets: The markets' names. The groups refer to them by their places in this list.
+
+        Returns:
+            One group if there is a total budget or any limit, and otherwise one for each market.
+
+        Raises:
+            InputError: If there are too many markets or prices, or `budget.per_market` does not match the markets.
+        """
         if len(markets) > MAX_MARKETS:
             raise InputError(
                 f"market: {self.market!r} has over {MAX_MARKETS:,} values, the limit. Name a coarser column."
@@ -221,35 +269,49 @@ class Settings(schema.Section):
 
     @property
     def most_offers(self) -> int:
+        """The size of the largest menu that is solved for."""
         return self.auto.max_segments if self.segments == "auto" else self.segments
 
     @property
     def limit_keys(self) -> list[str]:
-        """Those that are set, besides the budget."""
-        return [cap.key for cap in caps_of(self.offers, self.limits)] + [MIN_CUSTOMERS] * bool(
-            self.limits.min_customers
-        )
+        """The keys of the limits that are set, besides the budget."""
+        keys = [cap.key for cap in caps_of(self.offers, self.limits)]
+        if self.limits.min_customers:
+            keys.append(MIN_CUSTOMERS)
+        return keys
 
     @property
     def is_limited(self) -> bool:
+        """Whether there is a budget or any other limit."""
         return bool(self.budget or self.limit_keys)
 
     @property
     def rule_features(self) -> list[str]:
-        return (self.rules.features or (self.experiment.features if self.experiment else [])) if self.rules else []
+        """The columns that rules may ask about, by default the experiment's features; none without `rules`."""
+        if not self.rules:
+            return []
+        if self.rules.features:
+            return self.rules.features
+        return self.experiment.features if self.experiment else []
 
     def needs(self) -> Needs:
+        """The input columns that these settings read, by their roles."""
         needs = Needs(self.id, self.market, weight=self.weight, within=self.same_offer_within)
         needs.features = dict.fromkeys(self.rule_features, "rules.features")
         for name, offer in self.offers.items():
-            part = coefficients_of(name, offer, curve_of(offer))
+            coefficients = coefficients_of(name, offer, curve_of(offer))
             needs.flags |= _named({f"offers.{name}.eligible": offer.eligible})
-            for key, row in zip(part.curve.effect_names, () if self.experiment else part.effect, strict=False):
-                needs.parameters |= dict.fromkeys(row.columns, f"offers.{name}.{'effects' if offer.effects else key}")
+            if not self.experiment:  # an experiment's curves are estimated, not read
+                for effect_name, source in zip(coefficients.curve.effect_names, coefficients.effect, strict=False):
+                    key = "effects" if offer.effects else effect_name
+                    needs.parameters |= dict.fromkeys(source.columns, f"offers.{name}.{key}")
             needs.amounts |= _named({f"offers.{name}.cost": offer.cost.column})
-        if experiment := self.experiment:
+        experiment = self.experiment
+        if experiment:
             needs.features |= dict.fromkeys(experiment.features, "experiment.features")
-            needs.offer, needs.level, needs.cluster = experiment.offer, experiment.level, experiment.cluster
+            needs.offer = experiment.offer
+            needs.level = experiment.level
+            needs.cluster = experiment.cluster
             named = {
                 "outcome": experiment.outcome.column,
                 "level": needs.level,
@@ -262,6 +324,8 @@ class Settings(schema.Section):
 
 
 class Config(Settings):
+    """The whole config: the settings, with the input, the output, any study and the tracking."""
+
     input: schema.Input
     output: schema.Output = schema.Output(path="out")
     bad_rows: Literal["error", "reject"] = "error"
@@ -273,14 +337,14 @@ class Config(Settings):
         if not self.study:
             return self
         current = self.study.current_offer
-        named = {
+        levels_by_key = {
             "tested_levels": self.study.tested_levels,
             "current_offer": {current.offer: [current.level]} if current else {},
         }
-        for key, names in named.items():
-            for name in set(names) - set(self.offers):
+        for key, levels_by_type in levels_by_key.items():
+            for name in set(levels_by_type) - set(self.offers):
                 raise ValueError(f"study.{key}: {name!r} is not among offers; use one of {', '.join(self.offers)}")
-            for name, levels in names.items():
+            for name, levels in levels_by_type.items():
                 if 0 in levels or (min(levels) < 0 and not self.offers[name].is_signed):
                     raise ValueError(f"study.{key}: give {name!r} levels above 0, or a negative offers.{name}.min")
         if self.study.draws:
@@ -295,27 +359,43 @@ class Config(Settings):
         return self
 
     def parameters(self, design: Design | None = None) -> Parameters:
-        parameters, extras = super().parameters(design), {}
+        """As `Settings.parameters`, with the extra rows that a study sums.
+
+        `valuation` has a row for each offer type and tested bundle. With `study.first_step_uncertainty`,
+        `standard_errors` has one for each coefficient of each effect, which is 0 where no column is named.
+        """
+        parameters = super().parameters(design)
+        extras = {}
         if self.study:
             rates = {name: offer.valuation or offer.cost for name, offer in self.offers.items()}
-            bundles = (bundle_rate(levels, rates) for levels in (design.bundles if design else ()))
-            extras["valuation"] = (*map(linear, rates.values()), *bundles)
+            valuations = [linear(rate) for rate in rates.values()]
+            if design:
+                valuations += [bundle_rate(levels, rates) for levels in design.bundles]
+            extras["valuation"] = tuple(valuations)
         if self.study and self.study.first_step_uncertainty:
-            errors = [
-                getattr(self.offers.get(p.name), f"{k}_se", None)
-                for p in parameters.types
-                for k in p.curve.effect_names
-            ]
-            extras["standard_errors"] = tuple(Linear({name: 1.0} if name else {}) for name in errors)
+            standard_errors = []
+            for coefficients in parameters.types:
+                offer = self.offers.get(coefficients.name)  # None for a tested bundle
+                for effect_name in coefficients.curve.effect_names:
+                    column = getattr(offer, f"{effect_name}_se", None)
+                    standard_errors.append(Linear({column: 1.0} if column else {}))
+            extras["standard_errors"] = tuple(standard_errors)
         return replace(parameters, extras=extras)
 
     @property
     def most_offers(self) -> int:
-        return max([super().most_offers, *(self.study.segments if self.study else ())])
+        """The size of the largest menu that is solved for, a study's included."""
+        if not self.study:
+            return super().most_offers
+        return max([super().most_offers, *self.study.segments])
 
     def groups(self, markets: Sequence[str | None]) -> list[MarketGroup]:
+        """As `Settings.groups`, but it also raises InputError if a study would need too many refits."""
         groups = super().groups(markets)
-        if self.study and (refits := len(markets) * len(self.study.segments) * self.study.draws) > MAX_REFITS:
+        if not self.study:
+            return groups
+        refits = len(markets) * len(self.study.segments) * self.study.draws
+        if refits > MAX_REFITS:
             raise InputError(
                 f"study: markets x segments x draws comes to {refits:,}, and the limit is {MAX_REFITS:,}. "
                 "Lower study.draws, or list fewer study.segments."
@@ -323,8 +403,10 @@ class Config(Settings):
         return groups
 
     def needs(self) -> Needs:
+        """The input columns that the settings and any study read, by their roles."""
         needs = super().needs()
-        if study := self.study:
+        study = self.study
+        if study:
             needs.features = dict.fromkeys(study.covariates or [], "study.covariates") | needs.features
             for name, offer in self.offers.items():
                 errors = {"alpha_se": offer.alpha_se, "beta_se": offer.beta_se} if study.first_step_uncertainty else {}
@@ -334,17 +416,29 @@ class Config(Settings):
 
 
 def _refuse_with(key: str, others: Mapping[str, tuple[object, str]]) -> None:
-    """`others` has, for each other key, its value and why the two do not go together."""
+    """Raise ValueError if a key that does not go with `key` is set.
+
+    `others` has, for each such key, its value and why the two do not go together.
+    """
     for other, (given, reason) in others.items():
         if given:
             raise ValueError(f"{key} does not go with {other}, as {reason}; drop one")
 
 
+def _names_a_bundle(name: str, type_names: set[str]) -> bool:
+    """Whether a name is some of `type_names` joined by plus signs."""
+    return "+" in name and all(piece.strip() in type_names for piece in name.split("+"))
+
+
 def _restricted(
-    offer_type: OfferType, part: Coefficients, restrictions: tuple[Restriction, ...], d: int
+    offer_type: OfferType, coefficients: Coefficients, restrictions: tuple[Restriction, ...], d: int
 ) -> tuple[OfferType, Coefficients]:
+    """The type at index `d` and its coefficients, each with these restrictions."""
     untested = untested_column(d) if restrictions and restrictions[0].arms else None
-    return replace(offer_type, restrictions=restrictions), replace(part, restrictions=restrictions, untested=untested)
+    return (
+        replace(offer_type, restrictions=restrictions),
+        replace(coefficients, restrictions=restrictions, untested=untested),
+    )
 
 
 def _named(columns: dict[str, str | None], section: str = "") -> dict[str, str]:

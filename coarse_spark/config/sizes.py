@@ -1,12 +1,13 @@
 """Limits on size, which keep the driver's memory and time bounded."""
 
-MAX_SEGMENTS = 100
-MAX_TYPES = 32
-MAX_LEVELS = 10_000
+MAX_SEGMENTS = 100  # offers in a menu
+MAX_TYPES = 32  # offer types, with any tested bundles
+MAX_LEVELS = 10_000  # of one offer type
 MAX_MARKETS = 5_000
-MAX_DRAWS = 2_000
+MAX_DRAWS = 2_000  # of the bootstrap
 MAX_FEATURES = 1_000
-MAX_REFITS = 500_000
+MAX_REFITS = 500_000  # a study's markets x menu sizes x draws
 MAX_OUTLIERS = 10  # that are named; more are a kind of customer, which the intervals allow for
-MAX_DEPTH, MAX_RULE_FEATURES = 4, 50
+MAX_DEPTH = 4  # of a tree of rules
+MAX_RULE_FEATURES = 50  # columns that a tree may ask about
 MAX_PRICES = 2_000  # under several limits

@@ -22,22 +22,27 @@ class Context:
 
     @property
     def experiment(self) -> schema.Experiment:
+        """The `experiment` section, which must be there."""
         assert self.settings.experiment, "only keys under `experiment` ask"
         return self.settings.experiment
 
     @property
     def config(self) -> Config:
+        """The settings as a whole config, which they must be."""
         assert isinstance(self.settings, Config), "only keys that a Config has ask"
         return self.settings
 
     @property
     def study(self) -> schema.Study | None:
+        """The `study` section, if there is one."""
         return self.settings.study if isinstance(self.settings, Config) else None
 
     def has_many_levels(self) -> bool:
+        """Whether offers have levels. In an experiment without a level column, each is on or off."""
         return not self.settings.experiment or bool(self.settings.experiment.level)
 
     def has_features(self) -> bool:
+        """Whether the experiment has any feature. The market and the `eligible` columns count as features."""
         has_flags = any(offer.eligible for offer in self.settings.offers.values())
         return bool(self.experiment.features or self.settings.market or has_flags)
 
@@ -52,11 +57,15 @@ class Condition:
 
 
 CONDITIONS = (
-    Condition(("input.encoding", "input.delimiter"), lambda at: at.reads_csv, "as the input is not CSV"),
-    Condition(("input.format",), lambda at: at.config.input.path, "as the input is a table"),
-    Condition(("bundles",), lambda at: len(at.settings.offers) > 1, "with only one offer type"),
-    Condition(("auto.growth",), lambda at: at.settings.auto.segment_cost, "without auto.segment_cost"),
-    Condition(("offers.*.min", "offers.*.max"), lambda at: at.offer and not at.offer.levels, "beside a list of levels"),
+    Condition(("input.encoding", "input.delimiter"), lambda context: context.reads_csv, "as the input is not CSV"),
+    Condition(("input.format",), lambda context: context.config.input.path, "as the input is a table"),
+    Condition(("bundles",), lambda context: len(context.settings.offers) > 1, "with only one offer type"),
+    Condition(("auto.growth",), lambda context: context.settings.auto.segment_cost, "without auto.segment_cost"),
+    Condition(
+        ("offers.*.min", "offers.*.max"),
+        lambda context: context.offer and not context.offer.levels,
+        "beside a list of levels",
+    ),
     Condition(
         tuple(f"offers.*.{key}" for key in ("min", "max", "step", "levels", "response", "cost.exponent")),
         Context.has_many_levels,
@@ -64,33 +73,48 @@ CONDITIONS = (
     ),
     Condition(
         ("offers.*.alpha_se", "offers.*.beta_se"),
-        lambda at: at.study and at.study.first_step_uncertainty,
+        lambda context: context.study and context.study.first_step_uncertainty,
         "without study.first_step_uncertainty",
     ),
-    Condition(("offers.*.valuation",), lambda at: at.study and at.study.surplus, "without a study of surplus"),
-    Condition(("experiment.control",), lambda at: at.experiment.offer, "without experiment.offer"),
     Condition(
-        ("experiment.forest",), lambda at: at.experiment.estimator == "forest", "without experiment.estimator: forest"
+        ("offers.*.valuation",), lambda context: context.study and context.study.surplus, "without a study of surplus"
+    ),
+    Condition(("experiment.control",), lambda context: context.experiment.offer, "without experiment.offer"),
+    Condition(
+        ("experiment.forest",),
+        lambda context: context.experiment.estimator == "forest",
+        "without experiment.estimator: forest",
     ),
     Condition(("experiment.learner",), Context.has_features, "without experiment.features"),
-    Condition(("study.budget_multiples",), lambda at: at.settings.budget, "without a budget"),
+    Condition(("study.budget_multiples",), lambda context: context.settings.budget, "without a budget"),
     Condition(
         ("study.tested_levels",),
-        lambda at: at.study and {"tested_arms", "blanket"} & set(at.study.baselines),
+        lambda context: context.study and {"tested_arms", "blanket"} & set(context.study.baselines),
         "without the baselines tested_arms and blanket",
     ),
     Condition(
         ("mlflow.experiment", "mlflow.tracking_uri", "mlflow.run_name", "mlflow.log_model", "mlflow.timeout"),
-        lambda at: at.config.mlflow.enabled,
+        lambda context: context.config.mlflow.enabled,
         "with mlflow.enabled: false",
     ),
 )
 
 
 def unused_key_warnings(settings: Settings, reads_csv: bool = False, only: str | None = None) -> list[str]:
-    """One for each key that was given a value other than its default, to no effect; perhaps in `only` one section."""
+    """Warn of each key that was given a value other than its default, to no effect.
+
+    Args:
+        settings: The settings, or a whole config.
+        reads_csv: Whether the input is a CSV file.
+        only: The one section to look in, or None for all.
+
+    Returns:
+        One warning for each such key.
+    """
     warnings = []
-    for path in (path for path in _given_keys(settings) if only in (None, path[0])):
+    for path in _given_keys(settings):
+        if only is not None and path[0] != only:
+            continue
         offer = settings.offers[path[1]] if path[0] == "offers" and len(path) > 1 else None
         context = Context(settings, reads_csv, offer)
         failed = [condition for condition in conditions_on(path) if not condition.holds(context)]
@@ -100,8 +124,17 @@ def unused_key_warnings(settings: Settings, reads_csv: bool = False, only: str |
 
 
 def conditions_on(path: tuple[str, ...]) -> list[Condition]:
-    """Those of the key at this path. An offer's own name, which may hold dots, plays no part."""
-    key = ".".join(("offers", "name", *path[2:]) if path[0] == "offers" else path)
+    """Find the conditions under which a key has an effect.
+
+    Args:
+        path: The names that lead to the key. An offer type's name, which may hold dots, plays no part.
+
+    Returns:
+        Those of `CONDITIONS` that cover it.
+    """
+    if path[0] == "offers":
+        path = ("offers", "name", *path[2:])
+    key = ".".join(path)
     return [condition for condition in CONDITIONS if any(fnmatchcase(key, pattern) for pattern in condition.keys)]
 
 
