@@ -35,20 +35,30 @@ _GLANCED_ROWS = 100  # enough to rule out most columns without a scan
 def infer_specs(
     df: DataFrame, needs: Needs, stored: ColumnSpecs, market_is_feature: bool
 ) -> tuple[ColumnSpecs, list[str]]:
-    """The spec of each column that `needs` names, and warnings of values that may have been misread.
+    """Find the spec of each column that a job reads.
 
-    `df` holds checked rows. `stored` says what is known of each column from where it was read.
+    Args:
+        df: The checked rows.
+        needs: The columns, by their roles.
+        stored: What is known of each column from where it was read.
+        market_is_feature: Whether a model sees the market column, even if `needs` does not list it as a feature.
+
+    Returns:
+        The spec of each column that `needs` names, and warnings of values that may have been misread.
+
+    Raises:
+        InputError: If the market column holds bytes, or a column holds dates but for a few values.
     """
     zone = df.sparkSession.conf.get("spark.sql.session.timeZone")
     specs = ColumnSpecs.of(_by_type(df, needs, stored[name]) for name in needs.all)
     features = [name for name in needs.features if name != needs.market and name not in needs.flags]
-    worded = [name for name in features if isinstance(df.schema[name].dataType, StringType)]
-    for name, counts in _category_counts(df, worded).items():
+    text_features = [name for name in features if isinstance(df.schema[name].dataType, StringType)]
+    for name, counts in _category_counts(df, text_features).items():
         specs[name] = text_spec(specs[name], counts)
 
-    numeric = [name for name in features if specs[name].kind == "number" and name not in needs.numbers]
-    serials, warnings = _serial_dates(df, numeric)
-    for name in serials:
+    numeric_features = [name for name in features if specs[name].kind == "number" and name not in needs.numbers]
+    serial_columns, warnings = _serial_dates(df, numeric_features)
+    for name in serial_columns:
         specs[name] = replace(specs[name], kind="date", date_form="serial")
     for name, spec in specs.items():
         if spec.kind == "date" or spec.holds_timestamps or spec.stored_type == "date":
@@ -56,10 +66,11 @@ def infer_specs(
 
     if needs.market:
         specs[needs.market] = _market(df, specs[needs.market], market_is_feature or needs.market in needs.features)
-    return specs, warnings + on_spark.reading_warnings(df, (specs[name] for name in worded))
+    return specs, warnings + on_spark.reading_warnings(df, (specs[name] for name in text_features))
 
 
 def _by_type(df: DataFrame, needs: Needs, stored: ColumnSpec) -> ColumnSpec:
+    """The spec with the kind that the column's role and Spark type suggest. A feature's values may yet change it."""
     actual = df.schema[stored.name].dataType
     if stored.name in needs.flags:
         return replace(stored, kind="flag")
@@ -79,23 +90,27 @@ def _category_counts(df: DataFrame, names: Sequence[str]) -> dict[str, dict[str,
     counts: dict[str, dict[str, int]] = {name: {} for name in names}
     if not names:
         return counts
-    cells = df.select(F.posexplode(F.array(*(F.lower(text(df, name)) for name in names)))).dropna()
+    # One row for each cell, in which `pos` is its column's place in `names` and `col` its value.
+    lower_case = [F.lower(text(df, name)) for name in names]
+    cells = df.select(F.posexplode(F.array(*lower_case))).dropna()
     place = F.row_number().over(Window.partitionBy("pos").orderBy(F.desc("count"), "col"))
     ranked = cells.groupBy("pos", "col").count().withColumn("place", place)
-    most = np.clip(_ALL_CATEGORIES // len(names), TREE_CATEGORIES, _MOST_CATEGORIES).item()
-    for row in sorted(ranked.where(F.col("place") <= most).collect(), key=lambda row: row["place"]):
+    most_per_column = np.clip(_ALL_CATEGORIES // len(names), TREE_CATEGORIES, _MOST_CATEGORIES).item()
+    commonest = ranked.where(F.col("place") <= most_per_column).collect()
+    for row in sorted(commonest, key=lambda row: row["place"]):
         counts[names[row["pos"]]][row["col"]] = row["count"]
     return counts
 
 
 def _market(df: DataFrame, spec: ColumnSpec, is_feature: bool) -> ColumnSpec:
+    """The market column's spec. Its values are counted only if it is a feature or is stored as text."""
     if spec.stored_type == "binary":
         raise InputError(f"market: {spec.name!r} holds bytes, which cannot name a market. Make it text, as with hex().")
     if not (is_feature or isinstance(df.schema[spec.name].dataType, StringType)):
         return replace(spec, kind="text")
     # Each market may have two spellings. More are refused where the markets are counted.
-    counts = df.groupBy(on_spark.label(df, spec)).count().limit(2 * MAX_MARKETS + 1).collect()
-    return market_spec(spec, dict(map(tuple, counts)))
+    rows = df.groupBy(on_spark.label(df, spec)).count().limit(2 * MAX_MARKETS + 1).collect()
+    return market_spec(spec, {row[0]: row[1] for row in rows})
 
 
 def _serial_dates(df: DataFrame, names: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -107,13 +122,16 @@ def _serial_dates(df: DataFrame, names: Sequence[str]) -> tuple[list[str], list[
     if not names:
         return [], []
     glance = df.select(*(number(df, name) for name in names)).limit(_GLANCED_ROWS).collect()
-    first_values = np.array(glance, dtype=float).reshape(-1, len(names)).T
+    first_values = np.array(glance, dtype=float).reshape(-1, len(names)).T  # (columns, rows)
     suspects = [name for name, values in zip(names, first_values, strict=True) if _may_be_serials(name, values)]
     if not suspects:
         return [], []
 
-    known = (F.when(~is_missing(number(df, name)), number(df, name)) for name in suspects)
-    ranges = df.agg(*(F.struct(F.min(value), F.max(value), F.approx_count_distinct(value)) for value in known))
+    summaries = []
+    for name in suspects:
+        value = F.when(~is_missing(number(df, name)), number(df, name))
+        summaries.append(F.struct(F.min(value), F.max(value), F.approx_count_distinct(value)))
+    ranges = df.agg(*summaries)
     serials = []
     warnings = []
     for name, (lowest, highest, distinct) in zip(suspects, ranges.collect()[0], strict=True):
@@ -121,31 +139,34 @@ def _serial_dates(df: DataFrame, names: Sequence[str]) -> tuple[list[str], list[
             continue
         if not distinct or not _may_be_serials(name, np.array([lowest, highest])):
             continue
-        found = f"{name!r} holds numbers from {lowest:g} to {highest:g}"
+        finding = f"{name!r} holds numbers from {lowest:g} to {highest:g}"
         as_dates = f"{_day_of(lowest)} to {_day_of(highest)}"
         if _is_named_like_a_date(name):
             serials.append(name)
             warnings.append(
-                f"{found}, which are read as a spreadsheet's dates, {as_dates}. If they are not, rename it."
+                f"{finding}, which are read as a spreadsheet's dates, {as_dates}. If they are not, rename it."
             )
         else:
             warnings.append(
-                f"{found}, which are read as numbers. If they are a spreadsheet's dates, {as_dates}, save them as "
+                f"{finding}, which are read as numbers. If they are a spreadsheet's dates, {as_dates}, save them as "
                 "dates."
             )
     return serials, warnings
 
 
 def _is_named_like_a_date(name: str) -> bool:
+    # Words end at a change to upper case, and at anything that is not a letter.
     words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_\d]+", " ", name).lower().strip()
     return bool(re.search(_NAMED_LIKE_A_DATE, words))
 
 
 def _may_be_serials(name: str, values: np.ndarray) -> bool:
+    """Whether all these (N,) numbers could be a spreadsheet's dates. A name like a date's allows more of them."""
     values = values[~np.isnan(values)]
     if _is_named_like_a_date(name):
         return bool(np.all((values >= dates.FIRST_SERIAL) & (values <= dates.LAST_SERIAL)))
-    return bool(np.all((values >= _RECENT_SERIALS[0]) & (values <= _RECENT_SERIALS[1]) & (values % 1 == 0)))
+    earliest, latest = _RECENT_SERIALS
+    return bool(np.all((values >= earliest) & (values <= latest) & (values % 1 == 0)))
 
 
 def _day_of(serial: float) -> str:

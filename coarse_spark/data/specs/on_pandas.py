@@ -18,8 +18,9 @@ from coarse_spark.data.specs.spec import ColumnSpec
 from coarse_spark.errors import InputError
 
 DateEncoder = Callable[[Array, Array, Array, Array], Array]  # of the year, month, day and hour
-_Fields = tuple[float, float, float, float]
+_Fields = tuple[float, float, float, float]  # one date's year, month, day and hour
 
+# A year that is not finite stays so when the date is encoded.
 _GAP: _Fields = (np.nan, 1, 1, 0)
 _UNREADABLE: _Fields = (np.inf, 1, 1, 0)
 _CALENDAR_CYCLE = 400  # years after which leap years repeat
@@ -38,27 +39,47 @@ _SHORT_ZONES = {
 
 
 def label(column: pd.Series, spec: ColumnSpec) -> Array:
-    """As text that tells ids, markets and groups apart; None where blank."""
+    """Read a column as text that tells ids, markets and groups apart.
+
+    Args:
+        column: The (N,) values.
+        spec: How to read them.
+
+    Returns:
+        Each value's text, in its usual spelling; None where blank.
+    """
     codes, distinct = _distinct(column)
     if spec.time_zone and pd.api.types.infer_dtype(distinct) in _TIMES:
         clocks = [_clock(value, spec) for value in distinct]
-        distinct = pd.Series([clock.date() for clock in clocks] if spec.stored_type == "date" else clocks, dtype=object)
+        if spec.stored_type == "date":
+            distinct = pd.Series([clock.date() for clock in clocks], dtype=object)
+        else:
+            distinct = pd.Series(clocks, dtype=object)
     elif spec.is_single_precision and pd.api.types.is_numeric_dtype(distinct):
         distinct = distinct.astype(np.float32)
     texts = values.texts(distinct)
     if spec.spellings:
-        texts = np.array([text and _respelled(text, spec) for text in texts], dtype=object)
-    return np.append(texts, np.array([None]))[codes]
+        texts = np.array([_respelled(text, spec) if text else text for text in texts], dtype=object)
+    return np.append(texts, np.array([None]))[codes]  # a gap's code is -1, which picks the None
 
 
 def number(column: pd.Series, spec: ColumnSpec) -> Array:
-    """As doubles, at the precision that the policy was fitted at."""
+    """Read a column as doubles, at the precision that the policy was fitted at."""
     numbers = values.numbers(column)
     return _single(numbers).astype(float) if spec.is_single_precision else numbers
 
 
 def feature(column: pd.Series, spec: ColumnSpec) -> Array:
-    """For a model: a float, a date as a year with a fraction, or the checksum of lower-case text."""
+    """Read a column for a model.
+
+    Args:
+        column: The (N,) values.
+        spec: How to read them.
+
+    Returns:
+        Single-precision floats, in which a date is a year with a fraction; or, for text, the checksum of
+        its lower case.
+    """
     if spec.kind == "text":
         return _category_checksums(column, spec)
     if spec.kind == "date":
@@ -67,7 +88,16 @@ def feature(column: pd.Series, spec: ColumnSpec) -> Array:
 
 
 def rule_value(column: pd.Series, spec: ColumnSpec) -> Array:
-    """For a rule, whose SQL must agree: a double, a date as a number such as 20241231, or the checksum of text."""
+    """Read a column for a rule, whose SQL must agree.
+
+    Args:
+        column: The (N,) values.
+        spec: How to read them.
+
+    Returns:
+        Doubles, in which a date is a number such as 20241231 and text is its checksum. A date that is written in a way
+        that the SQL cannot read is infinite.
+    """
     if spec.kind == "text":
         return _category_checksums(column, spec)
     if spec.kind != "date":
@@ -75,11 +105,20 @@ def rule_value(column: pd.Series, spec: ColumnSpec) -> Array:
     day = _date(column, spec, dates.as_day)
     if pd.api.types.infer_dtype(_distinct(column)[1]) != "string":
         return day
-    return np.where(_matches(column, spec.readable_by_sql) | column.isna().to_numpy(), day, np.inf)
+    is_readable = _matches(column, spec.readable_by_sql) | column.isna().to_numpy()
+    return np.where(is_readable, day, np.inf)
 
 
 def require_readable(column: pd.Series, spec: ColumnSpec) -> None:
-    """Raises InputError if the column's type cannot hold what its spec says."""
+    """Check that a column's type can hold what its spec says.
+
+    Args:
+        column: The (N,) values.
+        spec: How they are to be read.
+
+    Raises:
+        InputError: If it cannot, as with lists, or with dates in place of numbers.
+    """
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
         return
     actual = pd.api.types.infer_dtype(column)
@@ -92,14 +131,23 @@ def require_readable(column: pd.Series, spec: ColumnSpec) -> None:
 
 
 def reading_warnings(column: pd.Series, spec: ColumnSpec) -> list[str]:
-    """Of values that are read in a way that the user may not expect."""
+    """Warn of values that are read in a way that the user may not expect.
+
+    Args:
+        column: The (N,) values.
+        spec: How to read them.
+
+    Returns:
+        Any warnings: of codes or dates that came as numbers, and of days that are not in the calendar.
+    """
     if spec.kind == "text" and pd.api.types.is_numeric_dtype(column):
         return spec.number_warnings()
     if spec.kind != "date" or pd.api.types.infer_dtype(column) in _TIMES:
         return []
     is_written = _matches(column, "|".join(dates.WRITTEN.values()))
     is_impossible = is_written & np.isnan(_date(column, spec, dates.as_day))
-    return spec.date_warnings(int(_matches(column, dates.SERIAL).sum()), int(is_impossible.sum()))
+    is_serial = _matches(column, dates.SERIAL)
+    return spec.date_warnings(int(is_serial.sum()), int(is_impossible.sum()))
 
 
 def _is_single_value(value: Any) -> bool:
@@ -125,20 +173,27 @@ def _respelled(text: str, spec: ColumnSpec) -> str:
 
 def _category_checksums(column: pd.Series, spec: ColumnSpec) -> Array:
     codes, distinct = pd.factorize(label(column, spec))
-    return np.append(values.checksums(text.lower() for text in distinct), np.nan)[codes]
+    checksums = values.checksums(text.lower() for text in distinct)
+    return np.append(checksums, np.nan)[codes]
 
 
 def _matches(column: pd.Series, pattern: str) -> Array:
     """Whether each value, as lower-case text, is blank or matches; false for a gap."""
     codes, distinct = _distinct(column)
-    found = [bool(re.match(pattern, (text or "nan").lower())) for text in values.texts(distinct)]
-    return np.append(found, False).astype(bool)[codes]
+    is_match = [bool(re.match(pattern, (text or "nan").lower())) for text in values.texts(distinct)]
+    return np.append(is_match, False).astype(bool)[codes]
 
 
 def _date(column: pd.Series, spec: ColumnSpec, encode: DateEncoder) -> Array:
+    """Each row's date as one number, which `encode` makes from its fields."""
     if pd.api.types.is_datetime64_any_dtype(column) and isinstance(column.array, pd.arrays.DatetimeArray):
-        clock = column.dt.tz_convert(time_zone(spec.time_zone)).dt if column.dt.tz and spec.time_zone else column.dt
-        year, month, day, hour = (part.to_numpy(float) for part in (clock.year, clock.month, clock.day, clock.hour))
+        clock = column.dt
+        if clock.tz and spec.time_zone:
+            clock = clock.tz_convert(time_zone(spec.time_zone)).dt
+        year = clock.year.to_numpy(float)
+        month = clock.month.to_numpy(float)
+        day = clock.day.to_numpy(float)
+        hour = clock.hour.to_numpy(float)
         return encode(year, month, day, hour)
     codes, distinct = _distinct(column)
     fields = [_fields(value, text, spec) for value, text in zip(distinct, values.texts(distinct), strict=True)]
@@ -147,18 +202,22 @@ def _date(column: pd.Series, spec: ColumnSpec, encode: DateEncoder) -> Array:
 
 
 def _fields(value: Any, text: str | None, spec: ColumnSpec) -> _Fields:
+    """The year, month, day and hour of one value, which is also given as `text`."""
     if isinstance(value, datetime.date):
         return _of_clock(_clock(value, spec))
     text = (text or "nan").lower()
     if re.match(dates.SERIAL, text) or isinstance(value, float):
         return _of_serial(float(value), spec)
     for order in (dates.ISO, spec.field_order):
-        if match := re.match(dates.WRITTEN[order], text):
-            fields = _of_text(dict(zip(order + "h", match.groups("0"), strict=True)), spec)
-            if spec.date_form == "instant" and re.match(dates.WITH_OFFSET, text):
-                instant = pd.to_datetime(text.upper(), errors="coerce")
-                return fields if pd.isna(instant) else _of_clock(_clock(instant, spec))
-            return fields
+        match = re.match(dates.WRITTEN[order], text)
+        if not match:
+            continue
+        written = dict(zip(order + "h", match.groups(default="0"), strict=True))
+        fields = _of_text(written, spec)
+        if spec.date_form == "instant" and re.match(dates.WITH_OFFSET, text):
+            instant = pd.to_datetime(text.upper(), errors="coerce")
+            return fields if pd.isna(instant) else _of_clock(_clock(instant, spec))
+        return fields
     return _GAP if re.match(dates.GAP, text) else _UNREADABLE
 
 
@@ -172,10 +231,21 @@ def _clock(value: datetime.date, spec: ColumnSpec) -> datetime.datetime:
 
 
 def time_zone(name: str) -> datetime.tzinfo:
-    """The zone that Spark knows by this name."""
+    """Find the zone that Spark knows by a name.
+
+    Args:
+        name: A region such as Europe/Paris, an abbreviation such as PST, or an offset such as GMT+2.
+
+    Returns:
+        The zone.
+
+    Raises:
+        InputError: If pandas does not know it.
+    """
     name = _SHORT_ZONES.get(name, name)
-    if offset := re.fullmatch(r"Z|(?:GMT|UTC?)?(?:([+-])(\d\d?):?(\d\d)?)?", name):
-        sign, hours, minutes = offset.groups("0")
+    offset = re.fullmatch(r"Z|(?:GMT|UTC?)?(?:([+-])(\d\d?):?(\d\d)?)?", name)
+    if offset:
+        sign, hours, minutes = offset.groups(default="0")
         ahead = datetime.timedelta(hours=int(hours), minutes=int(minutes))
         return datetime.timezone(-ahead if sign == "-" else ahead)
     try:
@@ -192,6 +262,7 @@ def _of_clock(clock: datetime.datetime) -> _Fields:
 
 
 def _of_serial(days: float, spec: ColumnSpec) -> _Fields:
+    """The fields of a spreadsheet's count of days."""
     lowest, highest = spec.serial_range
     if not (lowest <= days <= highest and np.isfinite(days)):
         return _UNREADABLE
@@ -201,8 +272,12 @@ def _of_serial(days: float, spec: ColumnSpec) -> _Fields:
 
 
 def _of_text(field: dict[str, str], spec: ColumnSpec) -> _Fields:
+    """The fields of a written date, from the text of each under the letters y, m, d and h."""
     year = int(field["y"])
     month = int(field["m"]) if field["m"].isdigit() else dates.MONTHS.split().index(field["m"]) + 1
     day = int(field["d"])
+    # A year with the same calendar, as the year 0 is outside Python's dates.
     _, last_day = calendar.monthrange(_CALENDAR_CYCLE + year % _CALENDAR_CYCLE, month)
-    return (year, month, day, int(field["h"])) if day <= last_day or not spec.checks_calendar else _GAP
+    if spec.checks_calendar and day > last_day:
+        return _GAP
+    return year, month, day, int(field["h"])

@@ -31,7 +31,15 @@ _DATES = DateType | TimestampType | TimestampNTZType
 
 
 def label(df: DataFrame, spec: ColumnSpec) -> Column:
-    """As text that tells ids, markets and groups apart; null where blank."""
+    """Read a column as text that tells ids, markets and groups apart.
+
+    Args:
+        df: The table that holds the column.
+        spec: Its name, and how to read it.
+
+    Returns:
+        Each value's text, in its usual spelling; null where blank.
+    """
     value = frames.column(spec.name)
     actual = df.schema[spec.name].dataType
     if isinstance(actual, _DATES) and spec.time_zone:
@@ -43,14 +51,23 @@ def label(df: DataFrame, spec: ColumnSpec) -> Column:
 
 
 def number(df: DataFrame, spec: ColumnSpec) -> Column:
-    """As doubles, at the precision that the policy was fitted at."""
+    """Read a column as doubles, at the precision that the policy was fitted at."""
     if spec.is_single_precision:
         return frames.number(df, spec.name, "float").cast("double")
     return frames.number(df, spec.name)
 
 
 def feature(df: DataFrame, spec: ColumnSpec) -> Column:
-    """For a model: a float, a date as a year with a fraction, or the checksum of lower-case text."""
+    """Read a column for a model.
+
+    Args:
+        df: The table that holds the column.
+        spec: Its name, and how to read it.
+
+    Returns:
+        Single-precision floats, in which a date is a year with a fraction; or, for text, the checksum of
+        its lower case.
+    """
     if spec.kind == "text":
         return _category_checksum(df, spec)
     if spec.kind == "date":
@@ -59,7 +76,16 @@ def feature(df: DataFrame, spec: ColumnSpec) -> Column:
 
 
 def rule_value(df: DataFrame, spec: ColumnSpec) -> Column:
-    """For a rule, whose SQL must agree: a double, a date as a number such as 20241231, or the checksum of text."""
+    """Read a column for a rule, whose SQL must agree.
+
+    Args:
+        df: The table that holds the column.
+        spec: Its name, and how to read it.
+
+    Returns:
+        Doubles, in which a date is a number such as 20241231 and text is its checksum. A date that is written in a way
+        that the SQL cannot read is infinite.
+    """
     if spec.kind == "text":
         return _category_checksum(df, spec)
     if spec.kind != "date":
@@ -72,7 +98,16 @@ def rule_value(df: DataFrame, spec: ColumnSpec) -> Column:
 
 
 def require_readable(df: DataFrame, specs: Iterable[ColumnSpec], source: str) -> None:
-    """Raises InputError for a column whose type cannot hold what its spec says."""
+    """Check that each column's type can hold what its spec says.
+
+    Args:
+        df: The table that holds the columns.
+        specs: Their names, and how they are to be read.
+        source: What a message calls the table.
+
+    Raises:
+        InputError: For the first column whose type cannot.
+    """
     for spec in specs:
         actual = df.schema[spec.name].dataType
         is_readable = isinstance(actual, _NUMBERS | StringType)
@@ -83,8 +118,17 @@ def require_readable(df: DataFrame, specs: Iterable[ColumnSpec], source: str) ->
 
 
 def reading_warnings(df: DataFrame, specs: Iterable[ColumnSpec]) -> list[str]:
-    """Of values that are read in a way that the user may not expect. Dates held as text or numbers take one scan."""
+    """Warn of values that are read in a way that the user may not expect. Dates held as text or numbers take one scan.
+
+    Args:
+        df: The table that holds the columns.
+        specs: Their names, and how to read them.
+
+    Returns:
+        Any warnings: of codes or dates that came as numbers, and of days that are not in the calendar.
+    """
     warnings = []
+    date_specs = {}
     counts = {}
     for spec in specs:
         actual = df.schema[spec.name].dataType
@@ -93,10 +137,11 @@ def reading_warnings(df: DataFrame, specs: Iterable[ColumnSpec]) -> list[str]:
         if spec.kind == "date" and isinstance(actual, StringType | NumericType):
             is_serial = _lower_case(df, spec).rlike(dates.SERIAL)
             is_impossible = F.isnan(_date(df, spec, dates.as_day))
-            counts[spec.name] = (spec, F.array(F.count_if(is_serial), F.count_if(is_impossible)))
+            date_specs[spec.name] = spec
+            counts[spec.name] = F.array(F.count_if(is_serial), F.count_if(is_impossible))
     if counts:
-        found = df.agg(*(count for _, count in counts.values())).collect()[0]
-        for (spec, _), (serials, impossible) in zip(counts.values(), found, strict=True):
+        totals = df.agg(*counts.values()).collect()[0]
+        for spec, (serials, impossible) in zip(date_specs.values(), totals, strict=True):
             warnings += spec.date_warnings(serials, impossible)
     return warnings
 
@@ -122,24 +167,30 @@ def _telling_characters(spec: ColumnSpec) -> str:
     """A pattern that every other spelling matches, and few of the usual ones."""
     characters: set[str] = set()
     for other, usual in spec.spellings.items():
-        characters |= (set(other) - set(usual)) or set(other)
+        only_in_other = set(other) - set(usual)
+        characters |= only_in_other or set(other)
     return "(?iu)[" + "".join(map(re.escape, sorted(characters))) + "]"
 
 
 def _date(df: DataFrame, spec: ColumnSpec, encode: DateEncoder) -> Column:
-    """A day that is not in the calendar is NaN, and any other gap null."""
+    """Each row's date as one number, which `encode` makes from its fields.
+
+    A day that is not in the calendar is NaN, and any other gap null.
+    """
     actual = df.schema[spec.name].dataType
     if isinstance(actual, _DATES):
         return _of_clock(_clock(df, spec), encode)
     if isinstance(actual, _NUMBERS):
         return _of_serial(frames.number(df, spec.name), spec, encode)
     text = _lower_case(df, spec)
-    readings = [_of_text(text, order, spec, encode) for order in dict.fromkeys([dates.ISO, spec.field_order])]
+    orders = dict.fromkeys([dates.ISO, spec.field_order])  # without repeats
+    readings = [_of_text(text, order, spec, encode) for order in orders]
     if spec.date_form == "instant":
         instant = F.when(text.rlike(dates.WITH_OFFSET), F.try_to_timestamp(F.upper(text)))
         readings.insert(0, _of_clock(_in_zone(instant, spec), encode))
     serial = _of_serial(F.when(text.rlike(dates.SERIAL), text.cast("double")), spec, encode)
-    return F.coalesce(*readings, serial, F.when(~text.rlike(dates.GAP), _INFINITY))
+    unreadable = F.when(~text.rlike(dates.GAP), _INFINITY)
+    return F.coalesce(*readings, serial, unreadable)
 
 
 def _clock(df: DataFrame, spec: ColumnSpec) -> Column:
@@ -154,9 +205,9 @@ def _in_zone(instant: Column, spec: ColumnSpec) -> Column:
     if not spec.time_zone:
         return instant.cast("timestamp_ntz")
     # By way of UTC, as the session's own clock shows one hour twice when summer time ends.
-    in_utc = F.expr("TIMESTAMP_NTZ '1970-01-01 00:00:00'") + F.expr("INTERVAL '0.000001' SECOND") * F.unix_micros(
-        instant
-    )
+    epoch = F.expr("TIMESTAMP_NTZ '1970-01-01 00:00:00'")
+    microsecond = F.expr("INTERVAL '0.000001' SECOND")
+    in_utc = epoch + microsecond * F.unix_micros(instant)
     return F.convert_timezone(F.lit("UTC"), F.lit(spec.time_zone), in_utc)
 
 
@@ -165,17 +216,21 @@ def _of_clock(clock: Column, encode: DateEncoder) -> Column:
 
 
 def _of_serial(days: Column, spec: ColumnSpec, encode: DateEncoder) -> Column:
+    """Encode a spreadsheet's count of days. A number outside the spec's range is infinite, and a gap null."""
     earliest, latest = dates.ALL_SERIALS
-    seconds = F.rint(F.least(F.greatest(days, F.lit(earliest)), F.lit(latest)) * dates.SECONDS_A_DAY)
-    clock = F.expr(f"TIMESTAMP_NTZ '{dates.SERIAL_ORIGIN} 00:00:00'") + F.expr("INTERVAL '1' SECOND") * seconds
+    clipped_days = F.least(F.greatest(days, F.lit(earliest)), F.lit(latest))
+    seconds = F.rint(clipped_days * dates.SECONDS_A_DAY)
+    origin = F.expr(f"TIMESTAMP_NTZ '{dates.SERIAL_ORIGIN} 00:00:00'")
+    clock = origin + F.expr("INTERVAL '1' SECOND") * seconds
     is_date = days.between(*spec.serial_range) & (F.abs(days) < _INFINITY)
     return F.when(is_date, _of_clock(clock, encode)).when(~F.isnan(days) & days.isNotNull(), _INFINITY)
 
 
 def _of_text(text: Column, order: str, spec: ColumnSpec, encode: DateEncoder) -> Column:
-    """Null unless the text has its fields in this order."""
+    """Encode a written date; null unless the text has its fields in this order."""
     pattern = dates.WRITTEN[order]
     field = {letter: F.regexp_extract(text, pattern, group) for group, letter in enumerate(order + "h", start=1)}
+    # Each name in MONTHS takes four characters with its space, so month m starts at position 4m - 3.
     named_month = (F.call_function("instr", F.lit(dates.MONTHS), field["m"]) + 3) / 4
     year = field["y"].cast("double")
     month = F.when(field["m"].rlike(r"^\d"), field["m"].cast("double")).otherwise(named_month)
@@ -184,4 +239,5 @@ def _of_text(text: Column, order: str, spec: ColumnSpec, encode: DateEncoder) ->
     if not spec.checks_calendar:
         return F.when(text.rlike(pattern), encode(year, month, day, hour))
     last_day = F.dayofmonth(F.last_day(F.make_date(year.cast("int"), month.cast("int"), F.lit(1))))
-    return F.when(text.rlike(pattern), F.when(day <= last_day, encode(year, month, day, hour)).otherwise(float("nan")))
+    checked_date = F.when(day <= last_day, encode(year, month, day, hour)).otherwise(float("nan"))
+    return F.when(text.rlike(pattern), checked_date)

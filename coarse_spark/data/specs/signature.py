@@ -15,7 +15,7 @@ _MLFLOW_TYPES = {
 
 
 def mlflow_type(spec: ColumnSpec) -> str:
-    """The nearest of MLflow's types."""
+    """The name of the MLflow type that is nearest to the column's stored type."""
     holds_numbers = spec.kind in ("number", "flag")
     if spec.stored_type is None or spec.stored_type.startswith("decimal"):
         return "double" if holds_numbers else "string"  # as a double, the label 1.50 would read as 1.5
@@ -25,10 +25,10 @@ def mlflow_type(spec: ColumnSpec) -> str:
 
 
 def has_one_mlflow_type(spec: ColumnSpec) -> bool:
-    """Whether that type takes the fitted column in each form that pandas usually gives it.
+    """Whether its `mlflow_type` takes the fitted column in each form that pandas usually gives it.
 
-    None takes long integers both as Int64 and as doubles, nor nullable booleans, nor pandas' categorical type. That
-    for dates refuses a time zone, and a year such as 9999.
+    No MLflow type takes long integers both as Int64 and as doubles, nor nullable booleans, nor pandas' categorical
+    type. That for dates refuses a time zone, and a year such as 9999.
     """
     if spec.varies_by_reader or spec.path or mlflow_type(spec) == "datetime":
         return False

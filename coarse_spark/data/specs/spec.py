@@ -53,15 +53,17 @@ class ColumnSpec:
 
     @property
     def is_single_precision(self) -> bool:
+        """Whether it was stored as 32-bit floats."""
         return self.stored_type == "float"
 
     @property
     def holds_timestamps(self) -> bool:
+        """Whether it was stored as timestamps, with or without a zone."""
         return self.stored_type in ("timestamp", "timestamp_ntz")
 
     @property
     def field_order(self) -> str:
-        """Of dates that come as text."""
+        """The order of year, month and day in dates that come as text."""
         return self.date_form if self.date_form in ("dmy", "mdy") else "ymd"
 
     @property
@@ -76,13 +78,22 @@ class ColumnSpec:
         return "|".join([dates.READABLE_BY_SQL, dates.GAP, *serials])
 
     def wrong_type(self, actual: str, source: str) -> InputError:
+        """The error to raise when this column of `source` holds the type `actual`, which cannot be read as `kind`."""
         return InputError(
             f"Column {self.name!r} of {source} holds {actual}, but the policy reads {_PLURALS[self.kind]} there. Give "
             "it as it was when the policy was fitted, or fit again."
         )
 
     def date_warnings(self, serials: int, impossible: int) -> list[str]:
-        """For the rows whose dates came as numbers, and those whose dates are not in the calendar."""
+        """Word the warnings about a column of dates.
+
+        Args:
+            serials: The number of rows whose dates came as numbers.
+            impossible: The number of rows whose dates are not in the calendar.
+
+        Returns:
+            A warning for each kind of row that occurs. Numbers get none if the policy was fitted on numbers.
+        """
         warnings = []
         if serials and self.date_form != "serial":
             warnings.append(
@@ -97,7 +108,7 @@ class ColumnSpec:
         return warnings
 
     def number_warnings(self) -> list[str]:
-        """For a column that comes as numbers, which cannot hold a code's leading zeros."""
+        """Any warning for a column of text that comes as numbers, which cannot hold a code's leading zeros."""
         codes = [value for value in self.categories if value.isdigit() and value != str(int(value))]
         if not codes:
             return []
@@ -108,10 +119,11 @@ class ColumnSpec:
 
 
 class ColumnSpecs(dict[str, ColumnSpec]):
-    """By name. A column without a spec, such as a curve's, is read as it comes."""
+    """Specs by their columns' names. A column without a spec, such as a curve's, is read as it comes."""
 
     @classmethod
     def of(cls, specs: Iterable[ColumnSpec]) -> "ColumnSpecs":
+        """Index these specs by name."""
         return cls({spec.name: spec for spec in specs})
 
     def __missing__(self, name: str) -> ColumnSpec:

@@ -11,16 +11,17 @@ _WHOLE_NUMBERS = ("tinyint", "smallint", "int", "bigint")
 
 
 def reference(spec: ColumnSpec) -> str:
-    """The column, or the struct's field."""
+    """The quoted name of the column, or of the struct's field."""
     return ".".join("`" + name.replace("`", "``") + "`" for name in spec.path or [spec.name])
 
 
 def is_true(spec: ColumnSpec) -> str:
+    """SQL for whether a flag is true; null where it cannot be read as true or false."""
     return f"try_cast({reference(spec)} AS BOOLEAN)"
 
 
 def is_gap(spec: ColumnSpec) -> str:
-    """For any kind but text."""
+    """SQL for whether the value is missing, for any kind but text."""
     if spec.kind == "flag":
         return f"{is_true(spec)} IS NULL"
     if spec.kind == "date" and spec.date_form != "serial":
@@ -29,28 +30,40 @@ def is_gap(spec: ColumnSpec) -> str:
 
 
 def is_at_most(spec: ColumnSpec, threshold: str) -> str:
+    """SQL for whether a number is at most `threshold`, which is itself SQL."""
     return f"{_number(spec)} <= {threshold}"
 
 
 def is_before(spec: ColumnSpec, day: datetime.date) -> str:
+    """SQL for whether a date is before the start of `day`."""
     if spec.date_form == "serial":
-        return f"{_number(spec)} < {(day - datetime.date.fromisoformat(dates.SERIAL_ORIGIN)).days}"
+        serial = (day - datetime.date.fromisoformat(dates.SERIAL_ORIGIN)).days
+        return f"{_number(spec)} < {serial}"
     if spec.date_form == "instant":
         return f"{_date(spec)} < TIMESTAMP '{day} 00:00:00 {spec.time_zone}'"
     return f"{_date(spec)} < DATE '{day}'"
 
 
 def is_among(spec: ColumnSpec, categories: Iterable[str], gaps: bool) -> str:
-    """Whether lower-case text is one of these categories or, with `gaps`, blank."""
+    """Write SQL for whether a column's text, trimmed and in lower case, is one of some categories.
+
+    Args:
+        spec: The column's spec, whose other spellings of the categories match too.
+        categories: Lower-case values.
+        gaps: Whether null and blank text match too.
+
+    Returns:
+        The SQL condition.
+    """
     text = f"lower(trim({reference(spec)}))"
     listed = _with_spellings(spec, categories)
     if gaps:
-        return f"coalesce({text}, '') IN ({', '.join(map(_literal, [*listed, '']))})"
-    return f"{text} IN ({', '.join(map(_literal, listed))})"
+        return f"coalesce({text}, '') IN ({_literals([*listed, ''])})"
+    return f"{text} IN ({_literals(listed)})"
 
 
 def is_labelled(spec: ColumnSpec, label: str) -> str:
-    """Whether the column holds what reads as this label, such as a market's name."""
+    """SQL for whether the column holds what reads as this label, such as a market's name."""
     name = reference(spec)
     stored_type = spec.stored_type or ""
     if spec.is_single_precision:
@@ -60,7 +73,7 @@ def is_labelled(spec: ColumnSpec, label: str) -> str:
     is_number = stored_type in (*_WHOLE_NUMBERS, "double") or stored_type.startswith("decimal")
     if is_number and re.fullmatch(r"[-\d.E]+", label):
         return f"{name} = {label}"
-    return f"trim(CAST({name} AS STRING)) IN ({', '.join(map(_literal, _with_spellings(spec, [label])))})"
+    return f"trim(CAST({name} AS STRING)) IN ({_literals(_with_spellings(spec, [label]))})"
 
 
 def _number(spec: ColumnSpec) -> str:
@@ -72,14 +85,24 @@ def _number(spec: ColumnSpec) -> str:
 
 
 def _date(spec: ColumnSpec) -> str:
-    return f"try_cast({reference(spec)} AS {'TIMESTAMP' if spec.date_form == 'instant' else 'DATE'})"
+    sql_type = "TIMESTAMP" if spec.date_form == "instant" else "DATE"
+    return f"try_cast({reference(spec)} AS {sql_type})"
 
 
 def _with_spellings(spec: ColumnSpec, values: Iterable[str]) -> list[str]:
     values = list(values)
-    return [*values, *(other for other, usual in spec.spellings.items() if usual in values)]
+    other_spellings = [other for other, usual in spec.spellings.items() if usual in values]
+    return values + other_spellings
+
+
+def _literals(texts: Iterable[str]) -> str:
+    return ", ".join(_literal(text) for text in texts)
 
 
 def _literal(text: str) -> str:
-    """Spark reads backslashes in a literal, and replaces `${name}` anywhere in a query."""
-    return "'" + re.sub(r"['\\\x00-\x1f\x7f]|\$(?=\{)", lambda match: f"\\u{ord(match[0]):04x}", text) + "'"
+    """Quote text, with Unicode escapes for quotes, backslashes, control characters and the `$` of `${`.
+
+    Spark reads backslashes in a literal, and replaces `${name}` anywhere in a query.
+    """
+    escaped = re.sub(r"['\\\x00-\x1f\x7f]|\$(?=\{)", lambda match: f"\\u{ord(match[0]):04x}", text)
+    return f"'{escaped}'"

@@ -14,8 +14,20 @@ _TRUTH_VALUES = {"true", "false"}
 
 
 def text_spec(stored: ColumnSpec, counts: Mapping[str, int]) -> ColumnSpec:
-    """For a feature, from the number of rows with each of its lower-case values."""
-    if order := dates.date_order(stored.name, list(counts)):
+    """Decide whether a feature that is stored as text holds dates, true and false, or categories.
+
+    Args:
+        stored: What is known of the column so far.
+        counts: The number of rows with each of its lower-case values.
+
+    Returns:
+        The spec with its kind, and with its form of date or its categories and spellings.
+
+    Raises:
+        InputError: If the values are dates but for a few.
+    """
+    order = dates.date_order(stored.name, list(counts))
+    if order:
         has_offsets = any(re.match(dates.WITH_OFFSET, value) for value in counts)
         return replace(stored, kind="date", date_form="instant" if has_offsets else order)
     if set(counts) <= _TRUTH_VALUES:
@@ -25,10 +37,19 @@ def text_spec(stored: ColumnSpec, counts: Mapping[str, int]) -> ColumnSpec:
 
 
 def market_spec(stored: ColumnSpec, counts: Mapping[str, int]) -> ColumnSpec:
-    """For the market, whose letter case counts, from the number of rows with each of its values."""
+    """Describe the market column, in which letter case counts.
+
+    Args:
+        stored: What is known of the column so far.
+        counts: The number of rows with each of its values.
+
+    Returns:
+        The spec as text, with its categories and the other spellings of the markets' names.
+    """
     markets = {_composed(value) for value in counts}
     spellings = _spellings(counts, markets)
-    if len({name.lower() for name in markets} & _TRUTH_VALUES) == len(markets):
+    truth_values = {name.lower() for name in markets} & _TRUTH_VALUES
+    if len(truth_values) == len(markets):
         # A file's True and False become booleans in other readers, and those read as lower-case text.
         spellings |= {name.lower(): name for name in markets if not name.islower()}
     return replace(stored, kind="text", categories=_categories(counts), spellings=spellings)
@@ -40,6 +61,7 @@ def _composed(value: str) -> str:
 
 
 def _categories(counts: Mapping[str, int]) -> tuple[str, ...]:
+    """The lower-case values, commonest first. Past the first `TREE_CATEGORIES`, only those with several rows."""
     rows: Counter[str] = Counter()
     for value, count in counts.items():
         rows[_composed(value).lower()] += count
@@ -51,5 +73,6 @@ def _categories(counts: Mapping[str, int]) -> tuple[str, ...]:
 def _spellings(seen: Iterable[str], usual: Iterable[str]) -> dict[str, str]:
     """Spark cannot normalise text, so each value's other spellings are listed: its NFD, and any that was seen."""
     usual = set(usual)
-    others = {*seen, *(unicodedata.normalize("NFD", value) for value in usual)} - usual
+    decomposed = {unicodedata.normalize("NFD", value) for value in usual}
+    others = (set(seen) | decomposed) - usual
     return {other: _composed(other) for other in sorted(others) if _composed(other) in usual}
