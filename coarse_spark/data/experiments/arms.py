@@ -6,14 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from coarse_spark.core import Arm, Curve, Design, FreeCurve
+from coarse_spark.core import Arm, Array, Curve, Design, FreeCurve
 from coarse_spark.core.design import NO_TYPE
 from coarse_spark.errors import InputError, counted
 
 FEWEST_ROWS = 20  # of the control group and of each offer type; fewer leave some fold without any
 _MOST_ARMS = 12  # per type; more levels than this are pooled into runs
 _MOST_KNOWN_ARMS = 48  # a known propensity belongs to one level, so none are pooled; their bits fit in a double
-_MOST_RUNS, _ROWS_PER_RUN = 6, 300  # enough runs to show a curve, and rows to measure each
+_FEWEST_RUNS = 2
+_MOST_RUNS = 6  # enough runs to show a curve
+_ROWS_PER_RUN = 300  # enough rows to measure each
 _MOST_LISTED_LEVELS = 200  # of a run, which bounds a policy's size; rarer ones count as untested
 
 
@@ -24,18 +26,34 @@ def design_of(
     known_propensity: bool,
     signed: Container[str] = (),
 ) -> Design:
-    """`levels` has a row for each `offer_type` and level from `low` to `high`, with its `rows` and `customers`.
+    """Turn the tested levels into arms: the control group, and then each type's arms in the order of their levels.
 
-    The types named in `signed` may have negative levels, which make their curves free.
+    An arm is one level or, where a type has too many, a run of neighbouring levels.
+
+    Args:
+        levels: A row for each `offer_type` and level from `low` to `high`, with its `rows` and `customers`.
+        names: The offer types' names, in the order of their indices `d`.
+        curves: Their curves.
+        known_propensity: Whether a column gives each row's propensity, in which case no levels are pooled.
+        signed: The names of the types that may have negative levels, which make their curves free.
+
+    Returns:
+        The design, in which each free curve has a knot at each of its arms.
+
+    Raises:
+        InputError: If the control group or a type has too few rows, a type has a negative level that it may not have,
+            or a known propensity comes with too many levels.
     """
-    curves, levels = list(curves), levels.sort_values(["offer_type", "low"])
+    curves = list(curves)
+    levels = levels.sort_values(["offer_type", "low"])
     control = levels[levels["offer_type"] == NO_TYPE]
-    if (count := int(control["rows"].sum())) < FEWEST_ROWS:
+    control_rows = int(control["rows"].sum())
+    if control_rows < FEWEST_ROWS:
         raise InputError(
-            f"The control group has {counted(count, 'row')} with an outcome, and needs at least {FEWEST_ROWS}. "
+            f"The control group has {counted(control_rows, 'row')} with an outcome, and needs at least {FEWEST_ROWS}. "
             "Mark it with level 0, or give its value in the offer column as experiment.control."
         )
-    arms = [Arm(NO_TYPE, 0.0, 0.0, 0.0, 0.0, count, _customers(control))]
+    arms = [Arm(NO_TYPE, low=0.0, high=0.0, level=0.0, response=0.0, rows=control_rows, customers=_customers(control))]
     for d, (name, curve) in enumerate(zip(names, curves, strict=True)):
         tested = levels[levels["offer_type"] == d]
         if (tested["low"] < 0).any():
@@ -44,8 +62,9 @@ def design_of(
                     f"offers.{name}.response: the {curve.shape} shape has no negative levels, and "
                     f"{tested['low'].min():g} was tested. Set response: free, or correct those rows."
                 )
-            curve = curves[d] = FreeCurve.replacing(curve, signed=True)
-        rows, runs = tested["rows"].to_numpy(), np.arange(len(tested))
+            curve = FreeCurve.replacing(curve, signed=True)
+            curves[d] = curve
+        rows = tested["rows"].to_numpy()
         if rows.sum() < FEWEST_ROWS:
             raise InputError(
                 f"offers.{name} has {counted(rows.sum(), 'row')} with an outcome in the experiment, and needs at least "
@@ -57,21 +76,49 @@ def design_of(
                 f"and {name!r} has more. Use propensity: estimate."
             )
         if not known_propensity and len(tested) > _MOST_ARMS:
-            count = np.clip(rows.sum() // _ROWS_PER_RUN, 2, _MOST_RUNS)
-            runs = (count * (rows.cumsum() - rows / 2) / rows.sum()).astype(int) + (tested["low"].to_numpy() > 0)
+            runs = _pooled_runs(tested["low"].to_numpy(), rows)
+        else:
+            runs = np.arange(len(tested))
         arms += [_arm(d, curve, run) for _, run in tested.groupby(runs)]
     return Design(tuple(curves), tuple(arms)).freed()
 
 
 def with_paid_ceilings(curves: Sequence[Curve], largest: Mapping[str, float]) -> list[Curve]:
-    """A `paid_on` column whose `largest` value is at most 1 holds a chance or a share, which cannot exceed 1."""
+    """Give a ceiling of 1 to each curve whose cost is paid on a chance or a share, which cannot exceed 1.
+
+    Args:
+        curves: The offer types' curves.
+        largest: The largest value in each `paid_on` column. One of at most 1 marks a chance or a share.
+
+    Returns:
+        The curves, in the same order.
+    """
     return [
         replace(curve, paid_ceiling=1.0) if curve.paid_on and largest[curve.paid_on] <= 1 else curve for curve in curves
     ]
 
 
+def _pooled_runs(levels: Array, rows: Array) -> Array:
+    """Pool neighbouring levels into runs with about equal numbers of rows.
+
+    Args:
+        levels: (T,) one type's tested levels, ascending.
+        rows: (T,) the number of rows at each.
+
+    Returns:
+        (T,) the number of each level's run. These ascend, and may skip some numbers.
+    """
+    run_count = np.clip(rows.sum() // _ROWS_PER_RUN, _FEWEST_RUNS, _MOST_RUNS)
+    middle_row = rows.cumsum() - rows / 2  # a level goes to the run that its middle row falls in
+    runs = (run_count * middle_row / rows.sum()).astype(int)
+    return np.where(levels > 0, runs + 1, runs)  # so that no run has both negative and positive levels
+
+
 def _arm(d: int, curve: Curve, run: pd.DataFrame) -> Arm:
-    levels, low, high = (run["low"] + run["high"]) / 2, float(run["low"].min()), float(run["high"].max())
+    """The arm for a run of levels of the type at index `d`. Its level and its response are means over its rows."""
+    levels = (run["low"] + run["high"]) / 2
+    low = float(run["low"].min())
+    high = float(run["high"].max())
     level = float(np.clip(np.average(levels, weights=run["rows"]), low, high))
     response = float(np.average(curve.response(levels), weights=run["rows"]))
     commonest = run.nlargest(_MOST_LISTED_LEVELS, "rows")["low"] if len(run) > 1 else []

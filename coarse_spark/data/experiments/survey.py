@@ -29,10 +29,13 @@ from coarse_spark.spark.frames import (
     with_columns,
 )
 
-_SAMPLE_ROWS, _SAMPLE_CELLS = 30_000, 5_000_000  # bound the driver's memory
+# The sample's rows, and its rows times features. They bound the driver's memory.
+_SAMPLE_ROWS = 30_000
+_SAMPLE_CELLS = 5_000_000
 MOST_COPIES = 100  # a larger group of equal rows is a kind of customer, not one customer's copies
 LISTED_CLUSTERS = 10_000  # so few are dealt to folds by arm; more fall evenly by their hashes
-_TELLING_FEATURES, _COMPARED_ROWS = 4, 300_000  # copies in 0.2% of the rows would show hundreds of times
+_TELLING_FEATURES = 4  # so many, with the most distinct values, are tried for telling rows apart
+_COMPARED_ROWS = 300_000  # copies in 0.2% of the rows would show hundreds of times
 _NO_EQUAL_ROWS = pd.DataFrame(columns=["with_outcome", "size", "one_arm", "groups"], dtype=int)
 
 # What `Survey.by_arm` adds up, as SQL on a row's weight `w`, outcome `y` and known propensity `p`.
@@ -54,20 +57,46 @@ _BY_ARM = {
 
 @dataclass(frozen=True)
 class Survey:
-    by_arm: pd.DataFrame  # for each `market`, as `Features.columns` gives it, and `arm`
-    sample: pd.DataFrame  # the features' columns, cost columns, `arm` and `outcome` of some rows, with NO_ARM too
-    extremes: pd.DataFrame  # the `name` and `outcome` of the rows furthest from the mean, if any may be an outlier
-    # The `groups` of each `size` that agree on the features, or `with_outcome` on that too. May be empty if none do.
+    """The small tables that an experiment's checks read.
+
+    Attributes:
+        by_arm: The sums in `_BY_ARM` for each `market`, as `Features.columns` gives it, and `arm`.
+        sample: The features' columns, cost columns, `arm` and `outcome` of some rows, those with NO_ARM too.
+        extremes: The `name` and `outcome` of the rows furthest from the mean, if any may be an outlier.
+        equal_rows: The number of `groups` of each `size` that agree on the features, or `with_outcome` on that too,
+            by whether they lie in `one_arm`. It may be empty if no rows agree.
+        clusters: Each cluster's `unit`, first `arm` and `rows`; None if there are too many, or none.
+        cluster_count: The number of clusters.
+        cluster_size: The rows in the average row's cluster.
+    """
+
+    by_arm: pd.DataFrame
+    sample: pd.DataFrame
+    extremes: pd.DataFrame
     equal_rows: pd.DataFrame
-    clusters: pd.DataFrame | None = None  # each one's `unit`, first `arm` and `rows`; None if too many or none
+    clusters: pd.DataFrame | None = None
     cluster_count: int = 0
-    cluster_size: float = 1.0  # the rows in the average row's cluster
+    cluster_size: float = 1.0
 
 
 def keyed_rows(
     df: DataFrame, columns: ExperimentColumns, design: Design, features: Features, keys: RowKeys, kept: Collection[str]
 ) -> DataFrame:
-    """`df` with the bookkeeping columns. A row's `unit` is what was randomised: its cluster, or itself."""
+    """Add the bookkeeping columns, whose names start with `INTERNAL`, to an experiment's rows.
+
+    Args:
+        df: The checked rows.
+        columns: The experiment's columns.
+        design: Its design.
+        features: Its features. Without an id, a row's key is hashed from these, its offer and its outcome.
+        keys: The id column and the seed.
+        kept: Columns of `df` that stay although their names start with `INTERNAL`. Other such columns are dropped.
+
+    Returns:
+        `df` with each row's `key`, `assigned` arm, `level`, `raw_outcome`, `outcome`, `known` propensity, `paid_<n>`
+        columns, `weight`, `unit` and `arm`. Its `unit` is what was randomised: its cluster, or itself. Its `arm` is the
+        assigned one, or NO_ARM if it has no outcome.
+    """
     # Single precision, so that a file saved in it gets the same folds.
     content = [
         *features.columns(df).values(),
@@ -75,11 +104,18 @@ def keyed_rows(
         columns.level.cast("float"),
         columns.outcome.cast("float"),
     ]
-    added = {"key": row_keys(df, keys, content), "assigned": columns.assigned_arm(design), "level": columns.level}
-    added |= {"raw_outcome": columns.raw_outcome, "outcome": columns.outcome, "known": columns.known_propensity}
+    added = {
+        "key": row_keys(df, keys, content),
+        "assigned": columns.assigned_arm(design),
+        "level": columns.level,
+        "raw_outcome": columns.raw_outcome,
+        "outcome": columns.outcome,
+        "known": columns.known_propensity,
+    }
     added |= {f"paid_{place}": columns.paid[name] for place, name in enumerate(design.paid_on)}
+    added["weight"] = columns.weight
     df = df.drop(*(name for name in df.columns if name.startswith(INTERNAL) and name not in kept))
-    df = with_columns(df, {INTERNAL + name: value for name, value in (added | {"weight": columns.weight}).items()})
+    df = with_columns(df, {INTERNAL + name: value for name, value in added.items()})
     cluster = columns.experiment.cluster
     unit = F.xxhash64(F.lit(keys.seed), text(df, cluster)) if cluster else internal("key")
     arm = F.when(is_missing(internal("raw_outcome")), NO_ARM).otherwise(internal("assigned"))
@@ -89,84 +125,155 @@ def keyed_rows(
 def take_survey(
     rows: DataFrame, count: int, features: Features, costs: list[str], keys: RowKeys, clustered: bool
 ) -> Survey:
-    """Of `count` keyed rows."""
-    inputs, seen, market = features.columns(rows), internal("arm") >= 0, keys.market
-    in_market = inputs[features.aliases[features.names.index(market)]] if market else F.lit(0.0)
-    values = {"w": internal("weight"), "y": F.when(seen, internal("raw_outcome")), "p": internal("known")}
-    cells = selected(
-        rows.where(internal("assigned") >= 0), {"market": in_market, "arm": internal("assigned"), **values}
-    )
-    by_arm = to_pandas(cells.groupBy("market", "arm").agg(*(F.expr(sql).alias(name) for name, sql in _BY_ARM.items())))
+    """Collect the tables that the experiment's checks read.
 
-    wanted = min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(1, len(inputs))) / count
-    sampled = {"key": internal("key"), "arm": internal("arm"), "outcome": internal("raw_outcome")}
-    sampled |= {f"cost_{place}": number(rows, name) for place, name in enumerate(costs)}
-    sample = to_pandas(selected(rows.where(uniform(internal("key")) < wanted), inputs | sampled)).sort_values("key")
+    Args:
+        rows: The result of `keyed_rows`.
+        count: The number of those rows.
+        features: The experiment's features, which include any market.
+        costs: The cost columns, which the sample holds as `cost_<n>`.
+        keys: The id and market columns.
+        clustered: Whether clusters were randomised. If so they are counted, and equal rows are not looked for.
 
-    extremes = _extremes(rows.where(seen), by_arm, keys.id)
+    Returns:
+        The survey.
+    """
+    inputs = features.columns(rows)
+    observed = internal("arm") >= 0
+    market = inputs[features.aliases[features.names.index(keys.market)]] if keys.market else F.lit(0.0)
+    by_arm = _sums_by_arm(rows, market, observed)
+    sample = _sample(rows, count, inputs, costs)
+    extremes = _extremes(rows.where(observed), by_arm, keys.id)
     if not clustered:
-        are_distinct = _are_distinct(rows, count, inputs, sample)
-        return Survey(
-            by_arm, sample, extremes, _NO_EQUAL_ROWS if are_distinct else _equal_rows(rows.where(seen), features)
-        )
-    units = selected(rows, {"unit": internal("unit"), "arm": F.when(seen, internal("arm"))}).groupBy("unit")
+        if _are_distinct(rows, count, inputs, sample):
+            return Survey(by_arm, sample, extremes, _NO_EQUAL_ROWS)
+        return Survey(by_arm, sample, extremes, _equal_rows(rows.where(observed), features))
+
+    units = selected(rows, {"unit": internal("unit"), "arm": F.when(observed, internal("arm"))}).groupBy("unit")
     clusters = units.agg(F.expr("coalesce(min(arm), -1) AS arm"), F.count("arm").alias("rows"))
-    number_of, size = clusters.selectExpr("count(*)", "sum(double(rows) * rows) / sum(rows)").collect()[0]
-    listed = to_pandas(clusters).sort_values(["arm", "unit"]) if number_of <= LISTED_CLUSTERS else None
-    return Survey(by_arm, sample, extremes, pd.DataFrame(), listed, number_of, size)
+    cluster_count, cluster_size = clusters.selectExpr("count(*)", "sum(double(rows) * rows) / sum(rows)").collect()[0]
+    listed = to_pandas(clusters).sort_values(["arm", "unit"]) if cluster_count <= LISTED_CLUSTERS else None
+    return Survey(by_arm, sample, extremes, pd.DataFrame(), listed, cluster_count, cluster_size)
 
 
 def with_copies_as_units(rows: DataFrame, features: Features, with_outcome: bool) -> DataFrame:
+    """Make each group of equal rows one unit, unless it has more than `MOST_COPIES` rows.
+
+    Args:
+        rows: The result of `keyed_rows`.
+        features: The features on which copies agree.
+        with_outcome: Whether they must agree on the outcome too.
+
+    Returns:
+        The rows with a new `unit`.
+    """
     content = _content(rows, features, with_outcome)
     copies = F.count("*").over(Window.partitionBy(content))
     return rows.withColumn(f"{INTERNAL}unit", F.when(copies <= MOST_COPIES, content).otherwise(internal("key")))
 
 
 def with_folds(rows: DataFrame, folds: int, clusters: pd.DataFrame | None) -> DataFrame:
-    """Each unit stays whole.
+    """Split the rows into folds, keeping each unit whole.
 
-    `place` numbers the units, and listed clusters are dealt out in the order of their arms.
+    Args:
+        rows: The result of `keyed_rows`.
+        folds: The number of folds.
+        clusters: `Survey.clusters`. Listed clusters are dealt out in the order of their arms, and other units by their
+            hashes.
+
+    Returns:
+        The rows with the bookkeeping columns `place`, which numbers the units, and `fold`.
     """
-    place, unit = f"{INTERNAL}place", f"{INTERNAL}unit"
+    place = f"{INTERNAL}place"
+    unit = f"{INTERNAL}unit"
     if clusters is None:
         rows = rows.withColumn(place, F.col(unit))
     else:
         places = pd.DataFrame({unit: clusters["unit"].to_numpy(), place: np.arange(len(clusters))})
-        rows = rows.join(F.broadcast(rows.sparkSession.createDataFrame(places, f"{unit} long, {place} long")), unit)
+        lookup = rows.sparkSession.createDataFrame(places, f"{unit} long, {place} long")
+        rows = rows.join(F.broadcast(lookup), unit)
     return rows.withColumn(f"{INTERNAL}fold", F.pmod(F.col(place), F.lit(folds)).cast("int"))
 
 
 def with_groups_in_folds(rows: DataFrame, folds: int, within: str, seed: int) -> DataFrame:
-    """With folds that keep these larger groups whole. Few groups are dealt out, so that no fold is left empty."""
-    name, fold = f"{INTERNAL}group", f"{INTERNAL}fold"
-    rows = rows.drop(fold).withColumn(name, F.xxhash64(F.lit(seed), text(rows, within)))
-    listed = to_pandas(rows.select(name).distinct().limit(LISTED_CLUSTERS + 1)).sort_values(name)
+    """Replace the folds by ones that keep larger groups whole. Few groups are dealt out, so that no fold is left empty.
+
+    Args:
+        rows: The result of `with_folds`.
+        folds: The number of folds.
+        within: The column that names each row's group.
+        seed: The seed of the groups' hashes.
+
+    Returns:
+        The rows with a new `fold`.
+
+    Raises:
+        InputError: If there are fewer groups than folds.
+    """
+    group = f"{INTERNAL}group"
+    fold = f"{INTERNAL}fold"
+    rows = rows.drop(fold).withColumn(group, F.xxhash64(F.lit(seed), text(rows, within)))
+    listed = to_pandas(rows.select(group).distinct().limit(LISTED_CLUSTERS + 1)).sort_values(group)
     if len(listed) < folds:
         raise InputError(
             f"same_offer_within: {within!r} has only {counted(len(listed), 'group')}, and each of the {folds} folds "
             "needs one. Lower experiment.folds, or name a finer column."
         )
     if len(listed) > LISTED_CLUSTERS:
-        return rows.withColumn(fold, F.pmod(F.col(name), F.lit(folds)).cast("int")).drop(name)
+        return rows.withColumn(fold, F.pmod(F.col(group), F.lit(folds)).cast("int")).drop(group)
     dealt = listed.assign(**{fold: np.arange(len(listed), dtype=np.int32) % folds})
-    return rows.join(F.broadcast(rows.sparkSession.createDataFrame(dealt, f"{name} long, {fold} int")), name).drop(name)
+    lookup = rows.sparkSession.createDataFrame(dealt, f"{group} long, {fold} int")
+    return rows.join(F.broadcast(lookup), group).drop(group)
+
+
+def _sums_by_arm(rows: DataFrame, market: Column, observed: Column) -> pd.DataFrame:
+    """`Survey.by_arm`, over the rows that were assigned an arm."""
+    columns = {
+        "market": market,
+        "arm": internal("assigned"),
+        "w": internal("weight"),
+        "y": F.when(observed, internal("raw_outcome")),
+        "p": internal("known"),
+    }
+    assigned = selected(rows.where(internal("assigned") >= 0), columns)
+    sums = [F.expr(sql).alias(name) for name, sql in _BY_ARM.items()]
+    return to_pandas(assigned.groupBy("market", "arm").agg(*sums))
+
+
+def _sample(rows: DataFrame, count: int, inputs: dict[str, Column], costs: list[str]) -> pd.DataFrame:
+    """`Survey.sample`, drawn from `count` rows by their keys and sorted by them."""
+    share = min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(1, len(inputs))) / count
+    columns = inputs | {"key": internal("key"), "arm": internal("arm"), "outcome": internal("raw_outcome")}
+    columns |= {f"cost_{place}": number(rows, name) for place, name in enumerate(costs)}
+    sampled = rows.where(uniform(internal("key")) < share)
+    return to_pandas(selected(sampled, columns)).sort_values("key")
 
 
 def _content(rows: DataFrame, features: Features, with_outcome: bool) -> Column:
+    """A hash of each row's features and, `with_outcome`, its outcome."""
     gap = F.lit(float("nan"))  # as a hash passes over nulls
-    values = [*features.columns(rows).values(), *([internal("raw_outcome")] if with_outcome else [])]
+    values = list(features.columns(rows).values())
+    if with_outcome:
+        values.append(internal("raw_outcome"))
     return F.xxhash64(F.lit(with_outcome), *(F.coalesce(value, gap) for value in values))
 
 
 def _extremes(rows: DataFrame, by_arm: pd.DataFrame, id_column: str | None) -> pd.DataFrame:
-    count, total, squares = (float(by_arm[name].sum()) for name in ("rows", "plain_total", "squares"))
-    if (MAX_OUTLIERS + 2) * (by_arm["largest"].max() + abs(total / count)) ** 2 < squares - total**2 / count:
+    """`Survey.extremes`. It takes no scan if the sums show that every row has a small share of the variance."""
+    count = float(by_arm["rows"].sum())
+    total = float(by_arm["plain_total"].sum())
+    squares = float(by_arm["squares"].sum())
+    mean = total / count
+    squared_deviations = squares - total**2 / count
+    deviation_bound = by_arm["largest"].max() + abs(mean)  # no outcome is further than this from the mean
+    if (MAX_OUTLIERS + 2) * deviation_bound**2 < squared_deviations:
         return pd.DataFrame({"name": [], "outcome": []})
-    where = F.when(internal("arm") == CONTROL, "in the control group").otherwise(
-        F.format_string("at level %s", internal("level"))
-    )
-    name = F.concat(F.lit(f"{id_column} "), shown(rows, id_column)) if id_column else where
-    furthest = rows.orderBy(F.abs(internal("raw_outcome") - total / count).desc(), internal("key")).limit(MAX_OUTLIERS)
+    if id_column:
+        name = F.concat(F.lit(f"{id_column} "), shown(rows, id_column))
+    else:
+        at_level = F.format_string("at level %s", internal("level"))
+        name = F.when(internal("arm") == CONTROL, "in the control group").otherwise(at_level)
+    furthest = rows.orderBy(F.abs(internal("raw_outcome") - mean).desc(), internal("key")).limit(MAX_OUTLIERS)
     return to_pandas(selected(furthest, {"name": name, "outcome": internal("raw_outcome")}))
 
 
@@ -184,6 +291,7 @@ def _are_distinct(rows: DataFrame, count: int, inputs: Mapping[str, Column], sam
 
 
 def _equal_rows(rows: DataFrame, features: Features) -> pd.DataFrame:
+    """`Survey.equal_rows`. Each row is hashed without its outcome and with it, so `with_outcome` is 0 or 1."""
     hashes = F.array(*(_content(rows, features, with_outcome) for with_outcome in (False, True)))
     groups = rows.select(internal("arm").alias("arm"), F.posexplode(hashes).alias("with_outcome", "content"))
     sizes = groups.groupBy("with_outcome", "content").agg(
