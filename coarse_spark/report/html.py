@@ -83,15 +83,29 @@ _SECTIONS = {
 
 
 def render_report(summary: Summary) -> str:
-    """The page, to be saved as UTF-8."""
+    """Render the report.
+
+    Args:
+        summary: What the job found, with its tables and samples.
+
+    Returns:
+        The page's HTML, to be saved as UTF-8.
+    """
     loader = PackageLoader("coarse_spark.report")
     templates = Environment(
         loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     templates.filters.update(amount=amount, count=count, percent=percent)
     templates.globals.update(wording=wording, interval=interval, counted=counted, segment_colour=charts.segment_colour)
-    results, profiles = wording.largest_first(summary.results), frame(summary, "profiles")
-    sections = [Section(title, caption, list(draw(summary))) for draw, (title, caption) in _SECTIONS.items()]
+
+    results = wording.largest_first(summary.results)
+    profiles = frame(summary, "profiles")
+    sections = []
+    for draw, (title, caption) in _SECTIONS.items():
+        section = Section(title, caption, list(draw(summary)))
+        if section.panels:
+            sections.append(section)
+
     return templates.get_template("report.html").render(
         summary=summary,
         held_out=summary.held_out,
@@ -100,5 +114,5 @@ def render_report(summary: Summary) -> str:
         detailed=detailed_results(summary),
         traits=wording.traits_by_segment(profiles),
         profiled=not profiles.empty,
-        sections=[section for section in sections if section.panels],
+        sections=sections,
     )

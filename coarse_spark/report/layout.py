@@ -15,7 +15,15 @@ MOST_CHARTS = 8
 
 
 class Table:
-    """Columns of text by heading. The first `text_columns` hold names, and the rest numbers."""
+    """A table of text.
+
+    Args:
+        columns: Each column's cells, by its heading.
+        text_columns: How many of the first columns hold names. The rest hold numbers.
+
+    Raises:
+        ValueError: If the columns differ in length.
+    """
 
     def __init__(self, columns: Mapping[str, Iterable[str]], text_columns: int = 1) -> None:
         self.headings = list(columns)
@@ -33,10 +41,17 @@ class Panel:
 
 
 class Section:
-    """Panels side by side. A table that is in no panel spans the page beneath them."""
+    """Panels side by side. A table that is in no panel spans the page beneath them.
+
+    Args:
+        title: The section's heading.
+        caption: How to read it. A sentence is added if a chart has a bootstrap band.
+        parts: Its panels and tables. Only the first `MOST_CHARTS` panels are shown.
+    """
 
     def __init__(self, title: str, caption: str, parts: list[Panel | Table]) -> None:
-        self.title, self.caption = title, caption
+        self.title = title
+        self.caption = caption
         self.panels = [part for part in parts if isinstance(part, Panel)]
         self.tables = [part for part in parts if isinstance(part, Table)]
         self.shown = self.panels[:MOST_CHARTS]
@@ -50,27 +65,53 @@ def frame(summary: Summary, name: str) -> pd.DataFrame:
 
 
 def has_values(rows: pd.DataFrame, column: str) -> bool:
+    """Whether the column exists and holds a value that is not null."""
     return column in rows and bool(rows[column].notna().any())
 
 
 def detailed_results(summary: Summary) -> list[MarketResult]:
+    """The results of the few largest markets, which get charts, largest first."""
     return largest_first(summary.results)[:DETAILED_MARKETS]
 
 
 def by_market(summary: Summary, name: str) -> Iterator[tuple[str, MarketResult, pd.DataFrame]]:
-    """The title, the result and the rows of each of the largest markets that the named frame covers."""
+    """Split a table among the largest markets, skipping those that it does not cover.
+
+    Args:
+        summary: What the job found.
+        name: The name of one of its tables or samples.
+
+    Yields:
+        A market's title, its result and its rows. The title is empty if the job has no markets.
+    """
     table = frame(summary, name)
-    for result in [] if table.empty else detailed_results(summary):
-        rows = table[table["market"].isna() if result.market is None else table["market"] == result.market]
+    if table.empty:
+        return
+    for result in detailed_results(summary):
+        if result.market is None:
+            title = ""
+            rows = table[table["market"].isna()]
+        else:
+            title = market_name(result.market)
+            rows = table[table["market"] == result.market]
         if len(rows):
-            yield "" if result.market is None else market_name(result.market), result, rows
+            yield title, result, rows
 
 
 def by_offer(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Split a table by offer type.
+
+    Args:
+        table: Rows with an `offer` and a `level`, or an empty frame.
+
+    Yields:
+        Each type's name and its rows by rising level. Types come in the table's order.
+    """
     if not table.empty:
         for name, rows in table.groupby("offer", sort=False):
             yield str(name), rows.sort_values("level")
 
 
 def joined(*titles: str) -> str:
+    """One title made of those that are not empty."""
     return " · ".join(title for title in titles if title)

@@ -18,8 +18,11 @@ _Z_95 = 1.96  # standard errors on each side of a 95% interval
 _DENSITY_BINS = 160  # enough for a curve to look smooth
 _DENSITY_QUANTILES = (0.005, 0.995)  # the range drawn, so that an outlier cannot squeeze the rest
 _DENSITY_MARGIN = 0.08  # of that range, as room for the smoothed tails
+_SCOTT_EXPONENT = -0.2  # Scott's rule in one dimension: bandwidth = standard deviation * n ** (-1 / 5)
 _LEAST_BANDWIDTH = 0.5  # in bins; with less, the bins show through
 _BAR_WIDTH = 0.01  # half a bin of the propensities table, so that the two groups stand side by side
+
+# The first step's models in words. The kind of outcome fills the GLM's blank.
 _MODELS = {
     "glm": "Offers move {}",
     "additive": "Offers add an amount that the features predict",
@@ -36,10 +39,19 @@ _OUTCOMES = {
 
 
 def outcome_by_arm(summary: Summary) -> Iterator[Panel | Table]:
+    """Show each arm's mean outcome beside the control group's.
+
+    Args:
+        summary: What the job found. This reads its table `arms`, whose first row is control.
+
+    Yields:
+        A chart for each offer type, and then a table of all the arms. Nothing without an experiment.
+    """
     arms = frame(summary, "arms")
     if arms.empty:
         return
-    control, treated = arms.iloc[:1], arms.iloc[1:]
+    control = arms.iloc[:1]
+    treated = arms.iloc[1:]
     for name, rows in by_offer(treated):
         chart = Chart("Level", "Mean outcome")
         chart.points(rows["level"], rows["mean"], "Tested level", BLUE)
@@ -67,28 +79,46 @@ def outcome_by_arm(summary: Summary) -> Iterator[Panel | Table]:
 
 
 def effect_densities(summary: Summary) -> Iterator[Panel]:
+    """Show how fitted effects vary between customers.
+
+    Args:
+        summary: What the job found. This reads its sample `effects`.
+
+    Yields:
+        A chart for each offer type, with a density for each level.
+    """
     for name, rows in by_offer(frame(summary, "effects")):
         if has_values(rows, "effect"):
             yield Panel(name, _densities(rows.dropna(subset=["effect"])))
 
 
 def _densities(rows: pd.DataFrame) -> Chart:
+    """Chart each level's density of effects, as a histogram smoothed by a Gaussian kernel."""
     chart = Chart("Fitted effect", "Density")
+    # Each level's effects have shape (n_customers,), and `ranges` has shape (n_levels, 2).
     by_level = {value: group.to_numpy(float) for value, group in rows.groupby("level")["effect"]}
     ranges = np.array([np.quantile(effects, _DENSITY_QUANTILES) for effects in by_level.values()])
-    low, high = ranges.min(), ranges.max()
-    margin = _DENSITY_MARGIN * (high - low if not np.isclose(low, high, atol=0) else abs(high) or 1)
-    edges, width = np.linspace(low - margin, high + margin, _DENSITY_BINS + 1, retstep=True)
-    centres = edges[:-1] + width / 2
-    colours = [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0.8, 0.1, len(by_level)))]
-    for (value, effects), (first, last), colour in zip(by_level.items(), ranges, colours, strict=True):
+
+    low = ranges.min()
+    high = ranges.max()
+    span = high - low
+    if np.isclose(low, high, atol=0):  # everyone has one effect, so its size sets the scale
+        span = abs(high) if high != 0 else 1
+    margin = _DENSITY_MARGIN * span
+    edges, bin_width = np.linspace(low - margin, high + margin, _DENSITY_BINS + 1, retstep=True)
+    centres = edges[:-1] + bin_width / 2
+
+    light_to_dark = np.linspace(0.8, 0.1, len(by_level))
+    colours = [to_hex(colour) for colour in colormaps["viridis"](light_to_dark)]
+    for (value, effects), (level_low, level_high), colour in zip(by_level.items(), ranges, colours, strict=True):
         label = f"Level {level(value)}"
-        if last - first < width:
+        if level_high - level_low < bin_width:
             chart.vertical(np.median(effects), label, colour, "solid", width=1.6)
             continue
-        bandwidth = effects.clip(first, last).std() * len(effects) ** -0.2  # Scott's rule
-        shares = np.histogram(effects, edges)[0] / len(effects)
-        density = gaussian_filter1d(shares, max(bandwidth / width, _LEAST_BANDWIDTH))
+        bandwidth = effects.clip(level_low, level_high).std() * len(effects) ** _SCOTT_EXPONENT
+        counts, _ = np.histogram(effects, edges)
+        shares = counts / len(effects)
+        density = gaussian_filter1d(shares, max(bandwidth / bin_width, _LEAST_BANDWIDTH))
         chart.line(centres, density, label, colour)
         chart.band(centres, 0, density, colour)
     chart.axes.set(xlim=(edges[0], edges[-1]), ylim=(0, None))
@@ -97,22 +127,43 @@ def _densities(rows: pd.DataFrame) -> Chart:
 
 
 def propensities(summary: Summary) -> Iterator[Panel]:
-    if len(table := frame(summary, "propensities")):
-        chart = Chart("Probability of getting any offer", "Share of the group (%)")
-        for group, colour, side in (("control", ORANGE, -1), ("treated", BLUE, 1)):
-            rows = table[table["group"] == group]
-            shares = 100 * rows["rows"] / rows["rows"].sum()
-            chart.axes.bar(rows["score"] + side * _BAR_WIDTH / 2, shares, _BAR_WIDTH, color=colour)
-            chart.add_key(group.capitalize(), colour, marker="s")
-        chart.axes.set_xlim(0, 1)
-        yield Panel(chart=chart)
+    """Show the estimated chance of getting any offer, in the control group and among the treated.
+
+    Args:
+        summary: What the job found. This reads its table `propensities`.
+
+    Yields:
+        One chart of the two histograms, if the job has the table.
+    """
+    table = frame(summary, "propensities")
+    if not len(table):
+        return
+    chart = Chart("Probability of getting any offer", "Share of the group (%)")
+    for group, colour, shift in (("control", ORANGE, -_BAR_WIDTH / 2), ("treated", BLUE, _BAR_WIDTH / 2)):
+        bins = table[table["group"] == group]
+        percentages = 100 * bins["rows"] / bins["rows"].sum()
+        chart.axes.bar(bins["score"] + shift, percentages, _BAR_WIDTH, color=colour)
+        chart.add_key(group.capitalize(), colour, marker="s")
+    chart.axes.set_xlim(0, 1)
+    yield Panel(chart=chart)
 
 
 def honest_validation(summary: Summary) -> Iterator[Panel]:
+    """Show the average fitted curve over each arm's measured effect.
+
+    Args:
+        summary: What the job found. This reads its tables `arms` and `average_curves`.
+
+    Yields:
+        A chart for each offer type that was tested at two levels or more.
+    """
     curves = dict(by_offer(frame(summary, "average_curves")))
-    for name, rows in by_offer(frame(summary, "arms").iloc[1:]):
+    treated = frame(summary, "arms").iloc[1:]
+    for name, rows in by_offer(treated):
         if len(rows) > 1:
-            chart, curve = Chart("Level", "Effect"), curves.get(name, rows.assign(effect=rows["fitted"]))
+            chart = Chart("Level", "Effect")
+            fitted_at_arms = rows.assign(effect=rows["fitted"])
+            curve = curves.get(name, fitted_at_arms)
             chart.points(rows["level"], rows["adjusted_effect"], "Measured, with 95% interval", BLUE)
             _draw_intervals(chart, rows, "adjusted_effect", "adjusted_se", BLUE)
             if has_values(rows, "left_out"):
@@ -122,33 +173,74 @@ def honest_validation(summary: Summary) -> Iterator[Panel]:
 
 
 def first_step(summary: Summary) -> Iterator[Panel]:
-    if len(table := frame(summary, "first_step")):
-        models = [
-            _MODELS[name].format(_OUTCOMES[table["outcome"].iloc[0]]) if name in _MODELS else name
-            for name in table["model"]
-        ]
-        yield Panel(table=Table({"Model": models, "Weight": map(percent, table["weight"])}))
+    """List the models that the effects are a mix of, with their weights.
+
+    Args:
+        summary: What the job found. This reads its table `first_step`.
+
+    Yields:
+        One panel with a table, if the job has those rows.
+    """
+    table = frame(summary, "first_step")
+    if not len(table):
+        return
+    descriptions = []
+    for name in table["model"]:
+        if name in _MODELS:
+            outcome = _OUTCOMES[table["outcome"].iloc[0]]
+            descriptions.append(_MODELS[name].format(outcome))
+        else:
+            descriptions.append(name)
+    yield Panel(table=Table({"Model": descriptions, "Weight": map(percent, table["weight"])}))
 
 
 def curve_fit(summary: Summary) -> Iterator[Panel]:
-    if has_values(fits := frame(summary, "curve_fit"), "r2"):
-        columns = {"Offer": fits["offer"], "Across": fits["basis"], "R²": map(fixed, fits["r2"])}
-        shapes = {"Shape": fits["shape"]} if "shape" in fits else {}
-        yield Panel(table=Table({"Offer": fits["offer"]} | shapes | columns, text_columns=2 + len(shapes)))
+    """List the R² of each offer type's curve.
+
+    Args:
+        summary: What the job found. This reads its table `curve_fit`.
+
+    Yields:
+        One panel with a table, if any curve has an R².
+    """
+    fits = frame(summary, "curve_fit")
+    if not has_values(fits, "r2"):
+        return
+    columns = {"Offer": fits["offer"]}
+    if "shape" in fits:
+        columns["Shape"] = fits["shape"]
+    columns["Across"] = fits["basis"]
+    text_columns = len(columns)
+    columns["R²"] = map(fixed, fits["r2"])
+    yield Panel(table=Table(columns, text_columns))
 
 
 def bounds(summary: Summary) -> Iterator[Panel]:
-    if len(table := frame(summary, "bounds")):
-        sizes = {result.market: result.customers for result in summary.results}
-        weights = pd.Series([sizes[None if pd.isna(market) else market] for market in table["market"]], table.index)
-        customers = weights.groupby(table["offer"], sort=False).sum()
-        columns = {"Offer": customers.index}
-        for column, heading in (("at_min", "At the minimum"), ("at_max", "At the maximum")):
-            at_bound = (table[column] * weights).groupby(table["offer"], sort=False).sum()
-            columns[heading] = map(percent, at_bound / customers)
-        yield Panel(table=Table(columns))
+    """List the share of customers whose ideal level is at each offer type's minimum and maximum.
+
+    The markets' shares are averaged, with their numbers of customers as weights.
+
+    Args:
+        summary: What the job found. This reads its table `bounds`.
+
+    Yields:
+        One panel with a table, if the job has those rows.
+    """
+    table = frame(summary, "bounds")
+    if not len(table):
+        return
+    market_sizes = {result.market: result.customers for result in summary.results}
+    markets = [None if pd.isna(market) else market for market in table["market"]]
+    weights = pd.Series([market_sizes[market] for market in markets], table.index)
+    customers = weights.groupby(table["offer"], sort=False).sum()
+    columns = {"Offer": customers.index}
+    for column, heading in (("at_min", "At the minimum"), ("at_max", "At the maximum")):
+        at_bound = (table[column] * weights).groupby(table["offer"], sort=False).sum()
+        columns[heading] = map(percent, at_bound / customers)
+    yield Panel(table=Table(columns))
 
 
 def _draw_intervals(chart: Chart, rows: pd.DataFrame, centre: str, error: str, colour: str) -> None:
+    """Draw a 95% interval at each level, from the columns that hold an estimate and its standard error."""
     margin = _Z_95 * rows[error]
     chart.whiskers(rows["level"], rows[centre] - margin, rows[centre] + margin, colour)

@@ -13,7 +13,8 @@ from coarse_spark.summary import OUR_METHOD, Summary
 
 _OFFERS = "Number of offers"
 _PROFIT = "In-sample profit"
-_ROUNDED = "rounded_"
+_ROUNDED = "rounded_"  # before its step, the method that rounds levels
+# The colour and marker of each method whose profit depends on the number of offers.
 _LINES = {
     OUR_METHOD: (BLUE, "o"),
     "kmeans_covariates": (ORANGE, "s"),
@@ -21,20 +22,35 @@ _LINES = {
     "kmeans_levels": (PINK, "D"),
     "tested_arms": (SKY, "v"),
 }
+# The colour and line style of each method that has one profit, and so is a horizontal line.
 _REFERENCES = {
     "full": (INK, "dashed"),
     "blanket": (GREY, "dotted"),
     "blanket_tested": (SKY, "dotted"),
     "current": (RED, "dashed"),
 }
-_SURPLUSES = {"consumer": ("Customers", ORANGE, "s"), "producer": ("The firm", BLUE, "o"), "total": ("Both", INK, "D")}
+# The label, colour and marker of each column of the surplus table.
+_SURPLUSES = {
+    "consumer": ("Customers", ORANGE, "s"),
+    "producer": ("The firm", BLUE, "o"),
+    "total": ("Both", INK, "D"),
+}
 _FURTHEST_REFERENCE = 2  # times the lines' range; a reference further below them would flatten them
 _LEAST_RANGE = 0.01  # of the highest profit, so that flat lines keep the references that are close
 
 
 def held_out_value(summary: Summary) -> Iterator[Panel]:
+    """Show held-out profit by number of offers.
+
+    Args:
+        summary: What the job found. This reads its table `held_out`.
+
+    Yields:
+        Two charts for each of the largest markets: the profit, and its gain over the best blanket offer.
+    """
     for title, _, rows in by_market(summary, "held_out"):
-        if (ours := _series(rows, OUR_METHOD)).empty:
+        ours = _series(rows, OUR_METHOD)
+        if ours.empty:
             continue
         chart, columns = _held_out_curve(ours, "profit", "low", "high")
         for method in ("full", "blanket"):
@@ -62,54 +78,92 @@ def _held_out_curve(ours: pd.DataFrame, figure: str, low: str, high: str) -> tup
 
 
 def frontier(summary: Summary) -> Iterator[Panel]:
+    """Show in-sample profit by number of offers, for the optimised menu and each baseline.
+
+    Args:
+        summary: What the job found. This reads its table `frontier`.
+
+    Yields:
+        A chart of the sum over markets, if there are several, and one for each of the largest.
+    """
     for title, rows in _frontiers(summary):
-        if (sizes := _series(rows, OUR_METHOD)["segments"]).empty:
+        sizes = _series(rows, OUR_METHOD)["segments"]
+        if sizes.empty:
             continue
-        chart, columns = Chart(_OFFERS, _PROFIT, integer_x=True), {"Offers": map(count, sizes)}
+        chart = Chart(_OFFERS, _PROFIT, integer_x=True)
+        columns = {"Offers": map(count, sizes)}
         for method, (colour, marker) in _LINES.items():
-            if len(points := _series(rows, method)):
+            points = _series(rows, method)
+            if len(points):
                 _draw_method(chart, rows, method, METHODS[method], colour, marker)
-                columns[METHODS[method]] = map(amount, points.set_index("segments")["profit"].reindex(sizes))
+                profits = points.set_index("segments")["profit"].reindex(sizes)
+                columns[METHODS[method]] = map(amount, profits)
         _draw_references(chart, rows)
         yield Panel(title, chart, Table(columns, text_columns=0))
 
 
 def _frontiers(summary: Summary) -> Iterator[tuple[str, pd.DataFrame]]:
     """The sum over markets, at the points that all of them have, and then the largest markets."""
-    table, markets = frame(summary, "frontier"), len(summary.results)
-    if len(table) and markets > 1:
+    table = frame(summary, "frontier")
+    n_markets = len(summary.results)
+    if len(table) and n_markets > 1:
+        # A reference has no number of offers, and groupby would drop its null.
         points = table.fillna({"segments": 0}).groupby(["method", "segments"], sort=False)
-        yield market_name(None), points["profit"].sum(min_count=markets).dropna().reset_index()
+        total_profit = points["profit"].sum(min_count=n_markets).dropna()
+        yield market_name(None), total_profit.reset_index()
     for title, _, rows in by_market(summary, "frontier"):
         yield title, rows
 
 
 def _draw_references(chart: Chart, rows: pd.DataFrame) -> None:
-    lines = rows.loc[rows["method"].isin(["full", *_LINES]), "profit"]
-    spread = max(lines.max() - lines.min(), _LEAST_RANGE * abs(lines.max()))
+    """Draw the horizontal lines. One that is far below the other lines is only named in the legend."""
+    profits = rows.loc[rows["method"].isin(["full", *_LINES]), "profit"]
+    spread = max(profits.max() - profits.min(), _LEAST_RANGE * abs(profits.max()))
+    lowest_drawn = profits.min() - _FURTHEST_REFERENCE * spread
     for method, (colour, line) in _REFERENCES.items():
         for profit in _series(rows, method)["profit"].dropna():
             label = f"{METHODS[method]}: {amount(profit)}"
-            if profit < lines.min() - _FURTHEST_REFERENCE * spread:
+            if profit < lowest_drawn:
                 chart.add_key(f"{label} (below the chart)", colour, line)
             else:
                 chart.reference(profit, label, colour, line)
 
 
 def rounding(summary: Summary) -> Iterator[Panel]:
+    """Show in-sample profit by number of offers, with and without levels in round steps.
+
+    Args:
+        summary: What the job found. This reads its table `frontier`.
+
+    Yields:
+        A chart for each frontier that has a rounded menu.
+    """
     for title, rows in _frontiers(summary):
-        if methods := [method for method in rows["method"].unique() if method.startswith(_ROUNDED)]:
-            chart = Chart(_OFFERS, _PROFIT, integer_x=True)
-            _draw_method(chart, rows, OUR_METHOD, METHODS[OUR_METHOD], *_LINES[OUR_METHOD])
-            for position, method in enumerate(methods, start=1):
-                colour, marker = PALETTE[position % len(PALETTE)], list(MARKERS)[position % len(MARKERS)]
-                _draw_method(chart, rows, method, f"Steps of {method.removeprefix(_ROUNDED)}", colour, marker)
-            yield Panel(title, chart)
+        rounded_methods = [method for method in rows["method"].unique() if method.startswith(_ROUNDED)]
+        if not rounded_methods:
+            continue
+        chart = Chart(_OFFERS, _PROFIT, integer_x=True)
+        _draw_method(chart, rows, OUR_METHOD, METHODS[OUR_METHOD], *_LINES[OUR_METHOD])
+        # The first colour and marker are the optimised menu's.
+        for position, method in enumerate(rounded_methods, start=1):
+            colour = PALETTE[position % len(PALETTE)]
+            marker = list(MARKERS)[position % len(MARKERS)]
+            _draw_method(chart, rows, method, f"Steps of {method.removeprefix(_ROUNDED)}", colour, marker)
+        yield Panel(title, chart)
 
 
 def level_stability(summary: Summary) -> Iterator[Panel]:
+    """List the chosen menu's levels, with their bootstrap intervals and the share of draws that keep each offer.
+
+    Args:
+        summary: What the job found. This reads its table `menus`.
+
+    Yields:
+        A panel with a table for each of the largest markets, if the study made draws.
+    """
     for title, result, rows in by_market(summary, "menus"):
-        menu = rows[(rows["method"] == OUR_METHOD) & (rows["segments"] == result.segments)].sort_values("segment")
+        is_chosen = (rows["method"] == OUR_METHOD) & (rows["segments"] == result.segments)
+        menu = rows[is_chosen].sort_values("segment")
         if has_values(menu, "level_low"):
             columns = {
                 "Segment": map(count, menu["segment"]),
@@ -122,14 +176,24 @@ def level_stability(summary: Summary) -> Iterator[Panel]:
 
 
 def budget_curve(summary: Summary) -> Iterator[Panel]:
-    table, curves = frame(summary, "budget"), list(by_market(summary, "budget"))
+    """Show in-sample profit against the budget.
+
+    Args:
+        summary: What the job found. This reads its table `budget`.
+
+    Yields:
+        A chart for each of the largest markets, or one for all if they share a budget.
+    """
+    table = frame(summary, "budget")
+    curves = list(by_market(summary, "budget"))
     if len(table) and not curves and table["market"].isna().all():  # one budget, shared by the markets
         curves = [(market_name(None), summary.results[0], table)]
     for title, result, unsorted in curves:
         rows = unsorted.sort_values("budget")
         chart = Chart("Budget", _PROFIT)
         chart.line(rows["budget"], rows["profit"], METHODS[OUR_METHOD], *_LINES[OUR_METHOD], bold=True)
-        if budget := result.budget:
+        budget = result.budget
+        if budget:
             chart.vertical(budget.amount, f"This run's budget: {amount(budget.amount)}", GREY, "dashed", width=1.1)
         headings = {"budget": "Budget", "cost": "Cost", "profit": _PROFIT, "shadow_price": "Shadow price"}
         columns = {heading: map(amount, rows[column]) for column, heading in headings.items()}
@@ -137,6 +201,14 @@ def budget_curve(summary: Summary) -> Iterator[Panel]:
 
 
 def surplus(summary: Summary) -> Iterator[Panel]:
+    """Show the change in customers' and the firm's surplus against full personalisation, by number of offers.
+
+    Args:
+        summary: What the job found. This reads its table `surplus`, where a null segment means all customers.
+
+    Yields:
+        A chart for each of the largest markets, with the chosen menu's numbers by segment.
+    """
     for title, result, rows in by_market(summary, "surplus"):
         overall = rows[rows["segment"].isna()].sort_values("segments")
         chart = Chart(_OFFERS, "Change in surplus", integer_x=True)
@@ -145,21 +217,35 @@ def surplus(summary: Summary) -> Iterator[Panel]:
             _draw_bootstrap_band(chart, overall, f"{column}_low", f"{column}_high", colour)
         chart.reference(0, METHODS["full"], GREY)
         chosen = rows[rows["segments"] == result.segments].sort_values("segment")
-        yield Panel(title, chart, _surplus_table(chosen) if len(chosen) else None)
+        table = _surplus_table(chosen) if len(chosen) else None
+        yield Panel(title, chart, table)
 
 
 def _surplus_table(rows: pd.DataFrame) -> Table:
-    names = ["All" if pd.isna(segment) else count(segment) if segment else "No offer" for segment in rows["segment"]]
-    columns = {label: map(amount, rows[column]) for column, (label, _, _) in _SURPLUSES.items()}
-    return Table({"Segment": names, **columns, "Customers who gain": map(percent, rows["consumer_gain_share"])})
+    columns = {"Segment": map(_segment_name, rows["segment"])}
+    for column, (label, _, _) in _SURPLUSES.items():
+        columns[label] = map(amount, rows[column])
+    columns["Customers who gain"] = map(percent, rows["consumer_gain_share"])
+    return Table(columns)
+
+
+def _segment_name(segment: float) -> str:
+    if pd.isna(segment):
+        return "All"
+    if segment == 0:
+        return "No offer"
+    return count(segment)
 
 
 def _series(rows: pd.DataFrame, method: str) -> pd.DataFrame:
+    """One method's rows, by rising number of offers."""
     return rows[rows["method"] == method].sort_values("segments")
 
 
 def _draw_method(chart: Chart, rows: pd.DataFrame, method: str, label: str, colour: str, marker: str) -> None:
-    if len(points := _series(rows, method)):
+    """Draw one method's profit by number of offers, with its bootstrap band if it has one."""
+    points = _series(rows, method)
+    if len(points):
         chart.line(points["segments"], points["profit"], label, colour, marker, bold=method == OUR_METHOD)
         _draw_bootstrap_band(chart, points, "low", "high", colour)
 

@@ -10,15 +10,26 @@ from coarse_spark.summary import Summary
 
 
 def gain_curve(summary: Summary) -> Iterator[Panel]:
-    if (rows := frame(summary, "gain_curve")).empty:
+    """Show the held-out effect against spend, when the customers with the best returns are served first.
+
+    Args:
+        summary: What the job found. This reads its table `gain_curve`.
+
+    Yields:
+        One chart for all markets together, with its numbers, if the job has the table.
+    """
+    rows = frame(summary, "gain_curve")
+    if rows.empty:
         return
-    chart, last = Chart("Spend", "Held-out effect, before cost"), rows.iloc[-1]
+    chart = Chart("Spend", "Held-out effect, before cost")
+    last = rows.iloc[-1]
     chart.line(rows["spend"], rows["effect"], "Best return first, with 95% band", BLUE, "o", bold=True)
     chart.band(rows["spend"], rows["low"], rows["high"], BLUE)
     chart.line([0, last["spend"]], [0, last["effect"]], "The same offers, in random order", ORANGE)
     chart.axes.plot([0, last["spend"]], [0, last["spend"]], color=GREY, linewidth=1.1, linestyle="dotted")
     chart.add_key("Break-even", GREY, "dotted")
-    if spend := AllMarkets(summary.results).cost:
+    spend = AllMarkets(summary.results).cost
+    if spend:
         chart.vertical(spend, f"This policy's spend: {amount(spend)}", GREY, "dashed", width=1.1)
     columns = {
         "Spend": map(amount, rows["spend"]),
@@ -30,8 +41,18 @@ def gain_curve(summary: Summary) -> Iterator[Panel]:
 
 
 def calibration(summary: Summary) -> Iterator[Panel]:
+    """Show the predicted and the measured effect in each decile of predicted effect.
+
+    Args:
+        summary: What the job found. This reads its table `calibration`.
+
+    Yields:
+        A chart for each offer type, with its numbers.
+    """
     table = frame(summary, "calibration")
-    for name, rows in () if table.empty else table.groupby("offer", sort=False):
+    if table.empty:
+        return
+    for name, rows in table.groupby("offer", sort=False):
         chart = Chart("Decile of predicted effect", "Effect per customer", integer_x=True)
         chart.line(rows["decile"], rows["measured"], "Measured, with 95% band", BLUE, "o", bold=True)
         chart.band(rows["decile"], rows["low"], rows["high"], BLUE)

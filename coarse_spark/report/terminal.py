@@ -19,6 +19,7 @@ from coarse_spark.summary import (
     Limit,
     MarketResult,
     MarketTotals,
+    Segment,
     Summary,
 )
 
@@ -29,10 +30,20 @@ MOST_OFFERS = 12
 MOST_FRONTIER_ROWS = 6
 MOST_WARNINGS = 8
 
+_PATH_LABEL_WIDTH = 13  # "Assignments", the longest label, and two spaces
+_CONTROL_CHARACTER = "Cc"  # Unicode's category
+
 
 def print_summary(summary: Summary, console: Console) -> None:
+    """Print a job's doubts, decision, menus, warnings and paths. A job that only estimated prints its arms.
+
+    Args:
+        summary: What the job found.
+        console: Where to print.
+    """
     _print_doubts(summary.held_out, console)
-    if results := wording.largest_first(summary.results):
+    results = wording.largest_first(summary.results)
+    if results:
         _print_decision(summary, console)
         if len(results) > 1:
             _print_markets(results, console)
@@ -43,7 +54,8 @@ def print_summary(summary: Summary, console: Console) -> None:
             _print_heading("Rules, as SQL for the segment (#)", console)
             for line in summary.sql.splitlines():
                 console.print(_text(line), soft_wrap=True)
-        _print_frontier((summary.study or {}).get("frontier", []), results[0], console)
+        if summary.study:
+            _print_frontier(summary.study.get("frontier", []), results[0], console)
         paths = {
             "Assignments": summary.assignments,
             "Policy": summary.policy,
@@ -58,6 +70,12 @@ def print_summary(summary: Summary, console: Console) -> None:
 
 
 def print_check(check: InputCheck, console: Console) -> None:
+    """Print how many customers are usable, and any warnings.
+
+    Args:
+        check: What `check` found.
+        console: Where to print.
+    """
     usable = counted(check.input.customers, "customer")
     state = "can be used" if check.warnings else "are sound"
     console.print(_text(f"The config and its input {state}: {usable} in {check.input.source}."), soft_wrap=True)
@@ -65,15 +83,29 @@ def print_check(check: InputCheck, console: Console) -> None:
 
 
 def print_assigned(assigned: Assigned, console: Console) -> None:
+    """Print the largest markets' totals, the limits, any warnings and the assignments' path.
+
+    Args:
+        assigned: What `assign` found.
+        console: Where to print.
+    """
     shown = wording.largest_first(assigned.results)[:MOST_MARKETS]
-    _print_totals(shown, len(assigned.results), {"Model's profit": [amount(r.profit) for r in shown]}, console)
+    figures = {"Model's profit": [amount(result.profit) for result in shown]}
+    _print_totals(shown, len(assigned.results), figures, console)
     _print_limits(assigned.limits, console)
     _print_warnings(assigned.warnings, console)
     _print_paths({"Assignments": assigned.assignments}, console)
 
 
-def print_evaluated(found: Evaluated, console: Console) -> None:
-    held_out, shown = found.held_out, wording.largest_first(found.results)[:MOST_MARKETS]
+def print_evaluated(evaluated: Evaluated, console: Console) -> None:
+    """Print a saved policy's held-out profit and verdict, in all and for the largest markets.
+
+    Args:
+        evaluated: What `evaluate` found.
+        console: Where to print.
+    """
+    held_out = evaluated.held_out
+    shown = wording.largest_first(evaluated.results)[:MOST_MARKETS]
     _print_doubts(held_out, console)
     facts = _held_out_facts(held_out)
     facts.add_row("Blanket offer", _text(wording.estimate(held_out.blanket)))
@@ -84,8 +116,8 @@ def print_evaluated(found: Evaluated, console: Console) -> None:
         "Held-out": [amount(value.profit) for value in estimates],
         "95% interval": [interval(value.low, value.high) for value in estimates],
     }
-    _print_totals(shown, len(found.results), figures, console)
-    _print_warnings(wording.other_warnings(found.warnings, held_out), console)
+    _print_totals(shown, len(evaluated.results), figures, console)
+    _print_warnings(wording.other_warnings(evaluated.warnings, held_out), console)
 
 
 def _print_doubts(held_out: HeldOut | None, console: Console) -> None:
@@ -96,6 +128,7 @@ def _print_doubts(held_out: HeldOut | None, console: Console) -> None:
 
 
 def _held_out_facts(held_out: HeldOut | None) -> Table:
+    """A grid of labels and figures for the caller to add to. It starts empty without an experiment."""
     facts = Table.grid(Column(style="bold", no_wrap=True), Column(overflow="fold"), padding=(0, 2))
     if held_out:
         facts.add_row("Held-out profit", _text(wording.estimate(held_out), "bold"))
@@ -115,7 +148,7 @@ def _print_paths(paths: dict[str, str | None], console: Console) -> None:
     console.print()
     for name, path in paths.items():
         if path:
-            console.print(_text(f"{name:<13}", "bold") + _text(path), soft_wrap=True)
+            console.print(_text(name.ljust(_PATH_LABEL_WIDTH), "bold") + _text(path), soft_wrap=True)
 
 
 def _print_arms(arms: list[dict[str, Any]], console: Console) -> None:
@@ -131,18 +164,30 @@ def _print_arms(arms: list[dict[str, Any]], console: Console) -> None:
 
 
 def _print_decision(summary: Summary, console: Console) -> None:
-    totals, held_out = wording.AllMarkets(summary.results), summary.held_out
+    totals = wording.AllMarkets(summary.results)
+    held_out = summary.held_out
     facts = _held_out_facts(held_out)
-    if held_out and not totals.offers and (note := wording.idle_note(held_out)):
-        facts.add_row("", _text(note, "dim"))
+    if held_out and not totals.offers:
+        note = wording.idle_note(held_out)
+        if note:
+            facts.add_row("", _text(note, "dim"))
+
     facts.add_row("In-sample profit", _text(wording.against_full(totals)))
-    facts.add_row("", _text(wording.IN_SAMPLE, "dim") if held_out else _text(wording.NO_EXPERIMENT))
+    if held_out:
+        facts.add_row("", _text(wording.IN_SAMPLE, "dim"))
+    else:
+        facts.add_row("", _text(wording.NO_EXPERIMENT))
     facts.add_row("Cost", _text(f"{amount(totals.cost)} ({wording.reach(totals).lower()})"))
-    if rules := wording.cost_of_rules(summary):
+
+    rules = wording.cost_of_rules(summary)
+    if rules:
         facts.add_row("Rules", _text(rules))
-    if not summary.limits and (budget := wording.budget_sentence(summary.results)):
-        facts.add_row("Budget", _text(budget))
-    if exploring := wording.exploring(summary):
+    if not summary.limits:
+        budget = wording.budget_sentence(summary.results)
+        if budget:
+            facts.add_row("Budget", _text(budget))
+    exploring = wording.exploring(summary)
+    if exploring:
         facts.add_row("Exploring", _text(exploring))
     console.print(facts)
 
@@ -172,14 +217,12 @@ def _print_menu(result: MarketResult, console: Console) -> None:
     if not result.offers:
         console.print(_text(wording.EMPTY_MENU))
         return
-    shown = sorted(wording.largest_first(result.offers)[:MOST_OFFERS], key=lambda offer: offer.segment)
+    largest = wording.largest_first(result.offers)[:MOST_OFFERS]
+    shown = sorted(largest, key=lambda offer: offer.segment)
     columns = {
         "#": [str(offer.segment) for offer in shown],
         "Offer": [offer.offer for offer in shown],
-        "Level": [
-            wording.offer_levels(offer) + ("*" if offer.extrapolated else "~" if offer.tested is False else "")
-            for offer in shown
-        ],
+        "Level": [wording.offer_levels(offer) + _footnote_mark(offer) for offer in shown],
         "Customers": [count(offer.customers) for offer in shown],
         "Cost": [amount(offer.cost) for offer in shown],
         "In-sample": [amount(offer.profit) for offer in shown],
@@ -190,14 +233,26 @@ def _print_menu(result: MarketResult, console: Console) -> None:
     console.print(table)
     if any(offer.extrapolated for offer in shown):
         console.print(_text(f"* {wording.EXTRAPOLATED}", "dim"))
-    if kinds := sorted({wording.untested(offer) for offer in shown if not offer.extrapolated} - {""}):
-        console.print(_text(f"~ {', or '.join(kinds)}", "dim"))
-    if hidden := len(result.offers) - len(shown):
-        console.print(_text(f"The report has the other {counted(hidden, 'offer')}.", "dim"))
+    footnotes = {wording.untested(offer) for offer in shown if not offer.extrapolated}
+    footnotes.discard("")
+    if footnotes:
+        console.print(_text("~ " + ", or ".join(sorted(footnotes)), "dim"))
+    n_hidden = len(result.offers) - len(shown)
+    if n_hidden:
+        console.print(_text(f"The report has the other {counted(n_hidden, 'offer')}.", "dim"))
+
+
+def _footnote_mark(offer: Segment) -> str:
+    if offer.extrapolated:
+        return "*"
+    if offer.tested is False:  # None means that there was no experiment
+        return "~"
+    return ""
 
 
 def _print_limits(limits: list[Limit], console: Console) -> None:
-    if not (shown := wording.binding_first(limits)[:MOST_OFFERS]):
+    shown = wording.binding_first(limits)[:MOST_OFFERS]
+    if not shown:
         return
     columns = {
         "Limit": [wording.limit_name(limit) for limit in shown],
@@ -217,8 +272,12 @@ def _print_frontier(frontier: list[dict[str, Any]], result: MarketResult, consol
         return
     # Evenly spread points, both ends among them, and the chosen one.
     points.sort(key=lambda row: row["segments"])
-    spread = {round(step * (len(points) - 1) / (MOST_FRONTIER_ROWS - 1)) for step in range(MOST_FRONTIER_ROWS)}
-    shown = [row for position, row in enumerate(points) if position in spread or row["segments"] == result.segments]
+    last_position = len(points) - 1
+    evenly_spread = {round(step * last_position / (MOST_FRONTIER_ROWS - 1)) for step in range(MOST_FRONTIER_ROWS)}
+    shown = []
+    for position, row in enumerate(points):
+        if position in evenly_spread or row["segments"] == result.segments:
+            shown.append(row)
     columns = {
         "Offers": [count(row["segments"]) for row in shown],
         "In-sample": [amount(row["profit"]) for row in shown],
@@ -241,7 +300,9 @@ def _print_warnings(warnings: list[str], console: Console) -> None:
 
 def _print_heading(title: str, console: Console, market: str | None = None) -> None:
     console.print()
-    console.print(_text(title if market is None else f"{title}: {wording.market_name(market)}", "bold"))
+    if market is not None:
+        title = f"{title}: {wording.market_name(market)}"
+    console.print(_text(title, "bold"))
 
 
 def _table(columns: dict[str, list[str]], *text_columns: str) -> Table:
@@ -257,10 +318,17 @@ def _table(columns: dict[str, list[str]], *text_columns: str) -> Table:
 
 def _text(text: str, style: str = "") -> Text:
     """Control characters are spelled out, since a terminal would obey them."""
-    return Text("".join(repr(c)[1:-1] if unicodedata.category(c) == "Cc" else c for c in text), style)
+    return Text("".join(map(_printable, text)), style)
+
+
+def _printable(character: str) -> str:
+    if unicodedata.category(character) == _CONTROL_CHARACTER:
+        return repr(character)[1:-1]  # its escape, without the quotes
+    return character
 
 
 def _print_totals(shown: list[MarketTotals], markets: int, figures: dict[str, list[str]], console: Console) -> None:
+    """Print a row for each market `shown`, out of `markets` in all. `figures` are further columns, by heading."""
     columns = {
         "Market": [wording.market_name(result.market) for result in shown],
         "Customers": [count(result.customers) for result in shown],

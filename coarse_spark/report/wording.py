@@ -1,6 +1,7 @@
 """The decision in words, shared by the terminal and the report. Whether anything pays is the summary's to say."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import TypeVar
 
 import pandas as pd
@@ -21,6 +22,7 @@ from coarse_spark.summary import (
 
 _Group = TypeVar("_Group", MarketResult, MarketTotals, Segment)
 _NOTABLE_DIFFERENCE = 0.1  # in standard deviations; a smaller one is not worth a manager's attention
+_RETURN_STEPS_PER_UNIT = 100  # a shadow price is for a whole unit of return, and is quoted for a step of 0.01
 
 NO_EXPERIMENT = (
     "This profit is in-sample, and only as good as the estimates supplied. "
@@ -48,10 +50,12 @@ METHODS = {
 
 
 def largest_first(groups: list[_Group]) -> list[_Group]:
+    """Markets or segments, from the most customers to the fewest."""
     return sorted(groups, key=lambda group: -group.customers)
 
 
 def market_name(market: str | None) -> str:
+    """A market's name for display. None stands for all markets."""
     if market is None:
         return "All markets"
     return market if market.strip() else "(blank)"
@@ -72,29 +76,37 @@ def untested(offer: Segment) -> str:
 
 
 def offer_levels(offer: Segment) -> str:
+    """The offer's level, or a bundle's levels joined by " + "."""
     return " + ".join(level(value) for value in offer.levels.values())
 
 
 def estimate(value: Estimate) -> str:
+    """A profit, with its 95% interval in brackets."""
     return f"{amount(value.profit)} (95% interval {interval(value.low, value.high)})"
 
 
 def verdict(held_out: HeldOut) -> str:
-    """Without the doubts, for where they are listed apart."""
-    return held_out.verdict.replace(" ".join(held_out.doubts), DOUBTED) if held_out.doubts else held_out.verdict
+    """The verdict with one sentence in place of its doubts, for where they are listed apart."""
+    if not held_out.doubts:
+        return held_out.verdict
+    return held_out.verdict.replace(" ".join(held_out.doubts), DOUBTED)
 
 
 def other_warnings(warnings: list[str], held_out: HeldOut | None) -> list[str]:
-    return [warning for warning in warnings if not (held_out and warning in held_out.doubts)]
+    """The warnings that are not among the doubts, which are listed apart."""
+    doubts = held_out.doubts if held_out else []
+    return [warning for warning in warnings if warning not in doubts]
 
 
 def idle_note(held_out: HeldOut) -> str:
-    """For a policy without offers whose held-out figure is not 0."""
+    """Why a policy without offers has a held-out figure other than 0; empty if both ends of its interval are 0."""
     return NOTHING_OFFERED if held_out.low or held_out.high else ""
 
 
 def exploring(summary: Summary) -> str | None:
-    if not (explore := summary.explore):
+    """How many customers get a random arm and what that costs; None if the job does not explore."""
+    explore = summary.explore
+    if not explore:
         return None
     given_up = sum(result.profit for result in summary.results) - explore.profit
     return (
@@ -106,12 +118,17 @@ def exploring(summary: Summary) -> str | None:
 
 def what_pays(held_out: HeldOut) -> str:
     """A market's verdict, short enough for a table."""
-    if not held_out.offers_pay:
-        return {"cannot_tell": "Cannot tell", "loses": "Loses money"}.get(str(held_out.conclusion), "Not shown to pay")
-    return "Personalising pays" if held_out.personalising_pays else "Offers pay"
+    if held_out.offers_pay:
+        return "Personalising pays" if held_out.personalising_pays else "Offers pay"
+    if held_out.conclusion == "cannot_tell":
+        return "Cannot tell"
+    if held_out.conclusion == "loses":
+        return "Loses money"
+    return "Not shown to pay"
 
 
 def reach(totals: AllMarkets) -> str:
+    """Such as "3 offers for 800 of 1,000 customers in 2 markets"."""
     where = f" in {counted(totals.markets, 'market')}" if totals.markets > 1 else ""
     if not totals.offers:
         return f"No offers for {counted(totals.customers, 'customer')}{where}"
@@ -120,12 +137,20 @@ def reach(totals: AllMarkets) -> str:
 
 
 def against_full(totals: AllMarkets) -> str:
+    """The in-sample profit beside full personalisation's, and its share of that if it has one."""
     relation = "against" if totals.share_of_full is None else f"{percent(totals.share_of_full)} of"
     return f"{amount(totals.profit)} ({relation} full personalisation's {amount(totals.full_profit)})"
 
 
 def budget_sentence(results: list[MarketResult]) -> str | None:
-    """The budget of these markets, how much of it is spent and what more would earn."""
+    """Say what the budget is, how much of it is spent and what more would earn.
+
+    Args:
+        results: The markets to describe. Those without a budget are left out.
+
+    Returns:
+        Two sentences, or None if no market has a budget.
+    """
     budgets = [result.budget for result in results if result.budget]
     if not budgets:
         return None
@@ -148,19 +173,33 @@ def budget_sentence(results: list[MarketResult]) -> str | None:
 
 
 def traits_by_segment(profiles: pd.DataFrame) -> dict[tuple[str | None, int], list[tuple[str, str, str]]]:
-    """What sets each market's segments apart, such as ("region", "is more often north", "40.0% against 25.0%")."""
+    """Say what sets each market's segments apart.
+
+    Args:
+        profiles: The summary's table `profiles`, with a row for each market, segment and feature.
+
+    Returns:
+        The notable traits of each (market, segment), such as ("region", "is more often north", "40.0% against 25.0%").
+        A segment without any gives an empty list.
+    """
     traits = defaultdict(list)
     for row in profiles.itertuples():
         if abs(row.difference) >= _NOTABLE_DIFFERENCE:
             is_above = row.segment_mean > row.market_mean
-            if pd.isna(row.value) and row.feature.endswith(AS_YEAR):
-                tendency, style = "is later" if is_above else "is earlier", _year
-            elif pd.isna(row.value):
-                tendency, style = "is higher" if is_above else "is lower", amount
+            is_category = not pd.isna(row.value)
+            style: Callable[[float], str]
+            if is_category:
+                tendency = f"is more often {row.value}" if is_above else f"is less often {row.value}"
+                style = percent
+            elif row.feature.endswith(AS_YEAR):
+                tendency = "is later" if is_above else "is earlier"
+                style = _year
             else:
-                tendency, style = f"is {'more' if is_above else 'less'} often {row.value}", percent
+                tendency = "is higher" if is_above else "is lower"
+                style = amount
             comparison = f"{style(row.segment_mean)} against {style(row.market_mean)}"
-            traits[None if pd.isna(row.market) else row.market, row.segment].append((row.feature, tendency, comparison))
+            market = None if pd.isna(row.market) else row.market
+            traits[market, row.segment].append((row.feature, tendency, comparison))
     return traits
 
 
@@ -169,11 +208,15 @@ def _year(value: float) -> str:
 
 
 def limit_name(limit: Limit) -> str:
+    """A limit's key in the config, and its market if it has one."""
     return limit.limit if limit.market is None else f"{limit.limit} in {market_name(limit.market)}"
 
 
 def limit_figure(limit: Limit, value: float | None) -> str:
-    return count(value) if value is not None and limit.limit.endswith(("customers", "offered")) else amount(value)
+    """A value in the limit's units: a count if it limits customers, and otherwise an amount."""
+    if value is not None and limit.limit.endswith(("customers", "offered")):
+        return count(value)
+    return amount(value)
 
 
 def easing(limit: Limit) -> str:
@@ -181,15 +224,19 @@ def easing(limit: Limit) -> str:
     if not limit.binds:
         return "does not bind"
     if limit.limit.endswith("min_return"):
-        return f"{amount(limit.shadow_price / 100)} for 0.01 less"
-    return f"{amount(limit.shadow_price)} for one {'fewer' if limit.limit.endswith('min_customers') else 'more'}"
+        return f"{amount(limit.shadow_price / _RETURN_STEPS_PER_UNIT)} for 0.01 less"
+    if limit.limit.endswith("min_customers"):
+        return f"{amount(limit.shadow_price)} for one fewer"
+    return f"{amount(limit.shadow_price)} for one more"
 
 
 def binding_first(limits: list[Limit]) -> list[Limit]:
+    """The limits that name no market, and then the markets'. Within each kind, those that bind come first."""
     return sorted(limits, key=lambda limit: (limit.market is not None, not limit.binds))
 
 
 def cost_of_rules(summary: Summary) -> str | None:
+    """The profit that rules give up against scoring each customer; None if the policy has no rules."""
     if not summary.rules:
         return None
     unrestricted = sum(result.unrestricted_profit or 0 for result in summary.results)
