@@ -16,15 +16,28 @@ from coarse_spark.tracking.params import masked
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
-_ANSWER_SECONDS = 3
+_ANSWER_SECONDS = 3  # how long a server has to answer the health check
 DEFAULT_EXPERIMENT = "coarse-spark"
 # Databricks names an experiment by its path in the workspace, and every workspace has this folder.
 _DATABRICKS_FOLDER = "/Shared"
+_UNITY_CATALOG_NAME = re.compile(r"[^.\s/]+\.[^.\s/]+\.[^.\s/]+")  # catalog.schema.name
 
 
 class Destination:
+    """The store, registry and experiment to use: the config's, or else those that the caller has set for MLflow.
+
+    Make it on the caller's thread, as the active run belongs to a thread. Making it does not import MLflow.
+
+    Args:
+        settings: The config's `mlflow` section.
+
+    Attributes:
+        given_uri: The tracking URI, if there is one. Otherwise the store is mlflow.db in the working directory.
+        registry_uri: The model registry's URI, or None for MLflow's default.
+        notes: Warnings for the user, which `locate` adds to.
+    """
+
     def __init__(self, settings: Tracking) -> None:
-        """Call this on the caller's thread, as the active run belongs to a thread. It does not import MLflow."""
         uri = os.environ.get("MLFLOW_TRACKING_URI")
         experiment_id = os.environ.get("MLFLOW_EXPERIMENT_ID")  # mlflow.set_experiment sets it too
         self._callers_run = os.environ.get("MLFLOW_RUN_ID")
@@ -32,20 +45,15 @@ class Destination:
         if "mlflow" in sys.modules:
             import mlflow
 
-            if active := mlflow.active_run():
+            active = mlflow.active_run()
+            if active:
                 self._callers_run = active.info.run_id
             if active or experiment_id or mlflow.is_tracking_uri_set():
                 uri = mlflow.get_tracking_uri()
         if not uri and "DATABRICKS_RUNTIME_VERSION" in os.environ:
             uri = "databricks"
         self.given_uri = settings.tracking_uri or uri
-        # Unity Catalog is Databricks' registry unless the caller names another; older clients must be told so.
-        profile = (
-            self.given_uri.removeprefix("databricks")
-            if _is_databricks(self.given_uri or "") and self.given_uri
-            else None
-        )
-        self.registry_uri = registry or (None if profile is None else f"databricks-uc{profile}")
+        self.registry_uri = registry or _default_registry(self.given_uri)
         self.notes: list[str] = []
         self._folder = Path.cwd()
         self._configured_experiment = settings.experiment
@@ -54,17 +62,30 @@ class Destination:
 
     @property
     def is_unity_catalog(self) -> bool:
+        """Whether models are registered in Unity Catalog."""
         return (self.registry_uri or "").startswith(("databricks-uc", "uc:"))
 
     def check_model_name(self, name: str | None) -> None:
-        if name and self.is_unity_catalog and not re.fullmatch(r"[^.\s/]+\.[^.\s/]+\.[^.\s/]+", name):
+        """Check the form of the name that a model will be registered under.
+
+        Args:
+            name: The config's `mlflow.register_as`, if it is set.
+
+        Raises:
+            InputError: If the registry is Unity Catalog and the name is not catalog.schema.name.
+        """
+        if name and self.is_unity_catalog and not _UNITY_CATALOG_NAME.fullmatch(name):
             raise InputError(
                 f"mlflow.register_as: Unity Catalog names a model as catalog.schema.name, with no spaces or slashes, "
                 f"and {name!r} is not such a name."
             )
 
     def unreachable(self) -> str | None:
-        """Why a tracking server does not answer, if it is one and does not. MLflow's client would retry for minutes."""
+        """Ask the tracking server once whether it is up. MLflow's client would retry for minutes.
+
+        Returns:
+            A message if it does not answer. None if it does, or if the store is not an HTTP server.
+        """
         if not (self.given_uri or "").startswith(("http://", "https://")):
             return None
         import requests  # MLflow's own choice, with the same proxies and certificates
@@ -82,32 +103,49 @@ class Destination:
         return None
 
     def prepare_store(self) -> str:
-        """The URI of a store that is ready for use."""
+        """Return the store's URI, after creating the store if it is a SQLite file that does not exist."""
         uri = self.given_uri or _sqlite_uri(self._folder / "mlflow.db")
         if uri.startswith("sqlite:///"):
             _create_unless_present(uri, self._folder)
         return uri
 
     def locate(self, client: "MlflowClient") -> tuple[str, str | None]:
-        """The ids of the experiment and of the caller's run, if this store holds one."""
+        """Find the experiment, creating or restoring it if need be, and the run to nest in.
+
+        The config's experiment comes first, then that of the caller's run, then the one that the caller has set, and
+        last `DEFAULT_EXPERIMENT`.
+
+        Args:
+            client: A client of the store.
+
+        Returns:
+            The experiment's id, and the id of the caller's run if this store holds one.
+
+        Raises:
+            MlflowException: If the store refuses a request.
+        """
         from mlflow.exceptions import MlflowException
 
-        try:
-            parent = client.get_run(self._callers_run).info if self._callers_run else None
-        except MlflowException as error:
-            if error.error_code != "RESOURCE_DOES_NOT_EXIST":
-                raise
-            parent = None
+        parent = None
+        if self._callers_run:
+            try:
+                parent = client.get_run(self._callers_run).info
+            except MlflowException as error:
+                if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+                    raise
         experiment_id = parent.experiment_id if parent else self._callers_experiment_id
         if self._configured_experiment or not experiment_id:
             experiment_id = self._experiment_named(client, self._configured_experiment or self._fallback_experiment)
-        return experiment_id, parent.run_id if parent else None
+        parent_id = parent.run_id if parent else None
+        return experiment_id, parent_id
 
     def _experiment_named(self, client: "MlflowClient", name: str) -> str:
+        """The id of the experiment with this name, which is created if it is missing and restored if it was deleted."""
         from mlflow.exceptions import MlflowException
 
         name = experiment_path(name, self.given_uri or "")
-        if existing := client.get_experiment_by_name(name):
+        existing = client.get_experiment_by_name(name)
+        if existing:
             if existing.lifecycle_stage == "deleted":  # it keeps its name, and takes no runs
                 client.restore_experiment(existing.experiment_id)
                 self.notes.append(
@@ -115,16 +153,29 @@ class Destination:
                     "set mlflow.experiment to another name."
                 )
             return existing.experiment_id
+        artifact_location = None if self.given_uri else str(self._folder / "mlruns")
         try:
-            return client.create_experiment(name, None if self.given_uri else str(self._folder / "mlruns"))
+            return client.create_experiment(name, artifact_location)
         except MlflowException:
-            if created_meanwhile := client.get_experiment_by_name(name):
+            created_meanwhile = client.get_experiment_by_name(name)
+            if created_meanwhile:
                 return created_meanwhile.experiment_id
             raise
 
 
 def experiment_path(name: str, tracking_uri: str) -> str:
-    return f"{_DATABRICKS_FOLDER}/{name}" if _is_databricks(tracking_uri) and not name.startswith("/") else name
+    """An experiment's name in this store. On Databricks, one that is not yet a path goes in the shared folder."""
+    if _is_databricks(tracking_uri) and not name.startswith("/"):
+        return f"{_DATABRICKS_FOLDER}/{name}"
+    return name
+
+
+def _default_registry(tracking_uri: str | None) -> str | None:
+    """Unity Catalog is Databricks' registry unless the caller names another; older clients must be told so."""
+    if not tracking_uri or not _is_databricks(tracking_uri):
+        return None
+    profile = tracking_uri.removeprefix("databricks")
+    return f"databricks-uc{profile}"
 
 
 def _is_databricks(tracking_uri: str) -> bool:

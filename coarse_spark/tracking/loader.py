@@ -17,15 +17,29 @@ def _load_pyfunc(data_path: str) -> "PolicyModel":
 
 @dataclass(frozen=True)
 class PolicyModel:
+    """A policy behind MLflow's pyfunc interface."""
+
     policy: Policy
 
     def predict(self, model_input: pd.DataFrame) -> pd.DataFrame:
+        """Give each customer an offer, in plain Python or inside `spark_udf`.
+
+        Args:
+            model_input: A row for each customer, with the columns that the policy reads.
+
+        Returns:
+            Their assignments, as `Policy.predict` gives them.
+
+        Raises:
+            InputError: If the policy cannot read the rows, or, in a Spark task, if a row's offer depends on other rows.
+        """
         if not _in_spark_task():
             return self.policy.predict(model_input)
         self._refuse_batches()
-        answers = self.policy.predict(self._with_session_zone(model_input))
-        answers["offer"] = _NullableText(answers["offer"].astype("string").to_numpy(dtype=object))
-        return answers
+        assignments = self.policy.predict(self._with_session_zone(model_input))
+        offers = assignments["offer"].astype("string").to_numpy(dtype=object)
+        assignments["offer"] = _NullableText(offers)
+        return assignments
 
     def _refuse_batches(self) -> None:
         """`spark_udf` sees a batch of rows at a time, which will not do where an offer depends on other rows."""
@@ -43,7 +57,8 @@ class PolicyModel:
 
     def _with_session_zone(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Spark hands timestamps over by its session's clock, without saying which that is."""
-        zone = sys.modules["pyspark"].TaskContext.get().getLocalProperty("spark.sql.session.timeZone")
+        task = sys.modules["pyspark"].TaskContext.get()
+        zone = task.getLocalProperty("spark.sql.session.timeZone")
         return self.policy._content.with_time_zone(rows, zone) if zone else rows
 
 

@@ -16,7 +16,8 @@ from coarse_spark.tracking.records import LoggedModel
 if TYPE_CHECKING:
     from importlib.abc import Traversable
 
-_PACKAGE, _LOADER = "coarse_spark", "coarse_spark_model"
+_PACKAGE = "coarse_spark"
+_LOADER = "coarse_spark_model"  # the module that MLflow imports to open the model
 # The package travels as one archive, as each of a model's files costs a request.
 _LOADER_SOURCE = f'''"""Opens a coarse-spark policy, with the copy of the package that the model holds."""
 
@@ -32,7 +33,9 @@ def _load_pyfunc(data_path):
     return loader._load_pyfunc(data_path)
 '''
 # Ranges, so that they install on whichever Python serves the model.
-_REQUIREMENTS = ("numpy>=1.23.5", "pandas>=1.5,<3", "pyarrow>=14", "pydantic>=2.7")
+_NUMPY_REQUIREMENT = "numpy>=1.23.5"
+_OTHER_REQUIREMENTS = ("pandas>=1.5,<3", "pyarrow>=14", "pydantic>=2.7")
+# MLflow's name for each SQL type.
 _OUTPUT_TYPES = {"int": "integer", "double": "double", "string": "string", "boolean": "boolean"}
 
 # Which inputs have a type: none; those whose type refuses no form of the fitted column; or all, for Unity Catalog.
@@ -40,21 +43,31 @@ Typing = Literal["none", "where_safe", "all"]
 
 
 def save_model(model: LoggedModel, path: Path, run_id: str, typing: Typing = "none") -> None:
-    """An input without a type takes any. MLflow's double refuses int64 and bool, which the policy reads."""
+    """Write a policy as an MLflow model, with a copy of this package's source.
+
+    Args:
+        model: The policy, and the columns that it reads and writes.
+        path: The folder to create.
+        run_id: The run that the model belongs to.
+        typing: Which inputs have a type in the signature. An input without one takes any. MLflow's double refuses
+            int64 and bool, which the policy reads.
+    """
     # An example would put a customer's row in the model, and the signature is given outright.
     warnings.filterwarnings("ignore", message=".*An input example was not provided", module="mlflow")
     inputs = _inputs(model, typing)
     outputs = Schema([ColSpec(_OUTPUT_TYPES[kind], name) for name, kind in model.output_types.items()])
     with tempfile.TemporaryDirectory() as scratch:
-        data, archive, loader = (Path(scratch, name) for name in ("policy.json", f"{_PACKAGE}.zip", f"{_LOADER}.py"))
-        data.write_bytes(model.policy_json)
+        policy_file = Path(scratch, "policy.json")
+        archive = Path(scratch, f"{_PACKAGE}.zip")
+        loader = Path(scratch, f"{_LOADER}.py")
+        policy_file.write_bytes(model.policy_json)
         loader.write_text(_LOADER_SOURCE)
         with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as packed:
             _add_source(resources.files(_PACKAGE), _PACKAGE, packed)
         mlflow.pyfunc.save_model(
             str(path),
             loader_module=_LOADER,
-            data_path=str(data),
+            data_path=str(policy_file),
             code_paths=[str(archive), str(loader)],
             mlflow_model=Model(artifact_path=path.name, run_id=run_id),
             signature=ModelSignature(Schema([*inputs]) if inputs else None, outputs),
@@ -64,6 +77,7 @@ def save_model(model: LoggedModel, path: Path, run_id: str, typing: Typing = "no
 
 
 def _inputs(model: LoggedModel, typing: Typing) -> list[ColSpec]:
+    """The signature's inputs. Fields of a struct that get no type are declared once, as the struct."""
     inputs: dict[str, ColSpec] = {}
     for column in model.inputs:
         if typing == "all" or (typing == "where_safe" and column.has_one_type):
@@ -78,12 +92,15 @@ def _inputs(model: LoggedModel, typing: Typing) -> list[ColSpec]:
 
 def _requirements(pickled: list[str]) -> list[str]:
     """A pickle opens only in the release that wrote it, and in no older major release of NumPy."""
-    numpy = ["numpy>=2"] if pickled and not metadata.version("numpy").startswith("1.") else _REQUIREMENTS[:1]
-    return [*numpy, *_REQUIREMENTS[1:], *(f"{name}=={metadata.version(name)}" for name in pickled)]
+    numpy = _NUMPY_REQUIREMENT
+    if pickled and not metadata.version("numpy").startswith("1."):
+        numpy = "numpy>=2"
+    pinned = [f"{name}=={metadata.version(name)}" for name in pickled]
+    return [numpy, *_OTHER_REQUIREMENTS, *pinned]
 
 
 def _add_source(package: "Traversable", folder: str, archive: zipfile.ZipFile) -> None:
-    """A package's Python files, whether it was imported from a folder or from a zip."""
+    """Add a package's Python files to the archive, whether it was imported from a folder or from a zip."""
     for entry in package.iterdir():
         if entry.name.endswith(".py"):
             archive.writestr(f"{folder}/{entry.name}", entry.read_bytes())

@@ -7,9 +7,12 @@ from typing import Any
 
 MAX_PARAMS = 500  # five requests' worth; config.yaml has the rest
 _MAX_KEY = 240  # MLflow takes 250, and a repeated key gets a number
+_ELLIPSIS = "..."
 
+# The "://user:password@" of a URI.
 # In Azure's container@account there is no secret. Elsewhere, a password may itself hold "/" or "@".
 _USER_INFO = re.compile(r"(?<!abfs)(?<!abfss)(?<!wasb)(?<!wasbs)://(?:[^\s/:]*:\S*|[^\s/]*)@")
+# An option such as "?token=abc". The group holds all but its value.
 _SECRET_OPTION = re.compile(r"([?&;][\w.-]*(?:pass|pwd|secret|token|key|sig|credential)[\w.-]*=)[^&;\s]*", re.I)
 
 
@@ -20,15 +23,27 @@ def masked(value: Any) -> Any:
     if isinstance(value, list):
         return [masked(item) for item in value]
     if isinstance(value, str) and "://" in value:
-        return _SECRET_OPTION.sub(r"\1***", _USER_INFO.sub("://***@", value))
+        without_user = _USER_INFO.sub("://***@", value)
+        return _SECRET_OPTION.sub(r"\1***", without_user)
     return value
 
 
 def flat_params(config: dict[str, Any]) -> dict[str, str]:
-    """Dotted keys that every MLflow store accepts. The keys nearest the top win a place."""
+    """Flatten a config into MLflow params.
+
+    Args:
+        config: Nested JSON values. Nulls are left out.
+
+    Returns:
+        Values as text, by dotted keys that every MLflow store accepts. Past `MAX_PARAMS`, the keys nearest the top win
+        a place.
+    """
     params: dict[str, str] = {}
-    for path, value in sorted(_leaves(config), key=lambda leaf: len(leaf[0]))[:MAX_PARAMS]:
-        key = stem = ".".join(re.sub(r"[^\w\- ]", "_", part, flags=re.ASCII) for part in path)[:_MAX_KEY]
+    shallowest_first = sorted(_leaves(config), key=lambda leaf: len(leaf[0]))
+    for path, value in shallowest_first[:MAX_PARAMS]:
+        safe_names = [re.sub(r"[^\w\- ]", "_", name, flags=re.ASCII) for name in path]
+        stem = ".".join(safe_names)[:_MAX_KEY]
+        key = stem
         copies = 1
         while key in params:
             copies += 1
@@ -38,11 +53,16 @@ def flat_params(config: dict[str, Any]) -> dict[str, str]:
 
 
 def shortened(text: str, most_bytes: int) -> str:
+    """The text, cut to end in "..." if it takes more than `most_bytes` in UTF-8."""
     encoded = text.encode(errors="replace")
-    return text if len(encoded) <= most_bytes else encoded[: most_bytes - 3].decode(errors="ignore") + "..."
+    if len(encoded) <= most_bytes:
+        return text
+    kept = encoded[: most_bytes - len(_ELLIPSIS)]
+    return kept.decode(errors="ignore") + _ELLIPSIS  # the cut may have split a character
 
 
 def _leaves(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """Each value in nested dicts that is not None, with the keys that lead to it."""
     if isinstance(value, dict):
         for key, item in value.items():
             yield from _leaves(item, (*path, str(key)))

@@ -8,19 +8,23 @@ from typing import Any
 
 import pandas as pd
 
-from coarse_spark.summary import OUR_METHOD, AllMarkets, Evaluated, HeldOut, MarketResult, Summary, plain
+from coarse_spark.summary import OUR_METHOD, AllMarkets, Evaluated, HeldOut, MarketResult, Segment, Summary, plain
 
 # Each run costs three requests or more.
 MAX_MARKET_RUNS = 250
 MAX_DRAW_RUNS = 500
 _NO_MARKET = "all"  # names the market run of a job without markets
+_MAX_LIMIT_NAME = 200  # characters of a limit's key that go into a metric's name
 
 # For each table, the metric that each column becomes.
 _FRONTIER = {
     "profit": "frontier_in_sample_profit",
     "cost": "frontier_cost",
     "share_of_full": "frontier_share_of_full",
-    **{name: f"frontier_bootstrap_{name}" for name in ("mean", "sd", "low", "high")},
+    "mean": "frontier_bootstrap_mean",
+    "sd": "frontier_bootstrap_sd",
+    "low": "frontier_bootstrap_low",
+    "high": "frontier_bootstrap_high",
 }
 _HELD_OUT = {name: f"frontier_held_out_{name}" for name in ("profit", "low", "high", "gain", "gain_low", "gain_high")}
 _SURPLUS = {name: f"frontier_{name}_surplus" for name in ("consumer", "producer", "total")}
@@ -72,67 +76,110 @@ class Record:
     children: list["Record"] = field(default_factory=list)
 
     def add_metrics(self, values: dict[str, Any], step: int = 0) -> None:
+        """Add a metric for each name in `values`, at this step. A value that is None or not finite is left out."""
         for name, value in values.items():
             if value is not None and math.isfinite(value):
                 self.metrics.append((name, float(value), step))
 
     def add_row(self, row: dict[str, Any], metrics: dict[str, str]) -> None:
-        """Add a table's row at its number of offers. `metrics` says what each column becomes."""
-        self.add_metrics({metric: row.get(column) for column, metric in metrics.items()}, row["segments"] or 0)
+        """Add a table's row as metrics.
+
+        Args:
+            row: Values by column. Its number of offers is the step, or 0 if that is null.
+            metrics: The metric that each column becomes. Other columns are left out.
+        """
+        values = {metric: row.get(column) for column, metric in metrics.items()}
+        self.add_metrics(values, step=row["segments"] or 0)
 
 
 def job_record(summary: Summary) -> tuple[Record, list[str]]:
-    """The job's run over its markets' and their draws', and a warning for each cap that left some out."""
-    results, warnings = summary.results, []
+    """Lay out a job's run, with its markets' runs under it and their draws' under those.
+
+    Args:
+        summary: What the job found.
+
+    Returns:
+        The job's record, and a warning for each cap that left some runs out.
+    """
+    results = summary.results
+    warnings = []
     if len(results) > MAX_MARKET_RUNS:
         warnings.append(
             f"MLflow has runs for the {MAX_MARKET_RUNS:,} largest of {len(results):,} markets; "
             "the artifact summary.json has them all."
         )
-        results = sorted(results, key=lambda result: -result.customers)[:MAX_MARKET_RUNS]
+        largest_first = sorted(results, key=lambda result: -result.customers)
+        results = largest_first[:MAX_MARKET_RUNS]
     markets = {result.market: _market_record(result) for result in results}
     for table in ("frontier", "held_out", "surplus"):
         for row in plain(summary.frames.get(table, [])):
             if row["market"] in markets:
                 markets[row["market"]].add_row(row, _frontier_metrics(table, row))
     if "draws" in summary.frames:
-        warnings += _add_draws(summary.frames["draws"], {record.name: record for record in markets.values()})
+        markets_by_name = {record.name: record for record in markets.values()}
+        warnings += _add_draws(summary.frames["draws"], markets_by_name)
 
     tags = summary.model_dump(include={"assignments", "policy", "report", "curves", "rules"})
     tags["warnings"] = "\n".join(summary.warnings)
-    job = Record(tags={name: text for name, text in tags.items() if text}, children=list(markets.values()))
+    tags = {name: text for name, text in tags.items() if text}
+    job = Record(tags=tags, children=list(markets.values()))
     _add_profit(job, summary.held_out, summary.results)
     job.add_metrics({f"input_{name}": count for name, count in summary.input if name != "source"})
     job.add_metrics({f"seconds_{stage}": seconds for stage, seconds in summary.seconds.items()})
-    for limit in (limit for limit in summary.limits if limit.market is None):
-        name = re.sub(r"[^\w\-]", "_", limit.limit, flags=re.ASCII)[:200]
-        job.add_metrics({f"used_{name}": limit.used, f"shadow_price_{name}": limit.shadow_price})
-    job.add_metrics({"markets": len(summary.results) or None})
+    for limit in summary.limits:
+        if limit.market is None:
+            name = re.sub(r"[^\w\-]", "_", limit.limit, flags=re.ASCII)[:_MAX_LIMIT_NAME]
+            job.add_metrics({f"used_{name}": limit.used, f"shadow_price_{name}": limit.shadow_price})
+    if summary.results:
+        job.add_metrics({"markets": len(summary.results)})
     return job, warnings
 
 
-def evaluation_record(found: Evaluated) -> Record:
-    """The run of `evaluate`, over those of its largest markets."""
-    job = Record(tags={"command": "evaluate", "policy": str(found.policy), "warnings": "\n".join(found.warnings)})
-    _add_profit(job, found.held_out, [])
-    job.add_metrics({name: sum(getattr(result, name) for result in found.results) for name in ("customers", "cost")})
-    job.add_metrics({f"input_{name}": count for name, count in found.input if name != "source"})
-    for result in sorted(found.results, key=lambda result: -result.customers)[:MAX_MARKET_RUNS]:
-        name = result.market or _NO_MARKET
-        job.children.append(Record(name, {"level": "market", "market": name, "method": OUR_METHOD}, {"market": name}))
-        _add_profit(job.children[-1], result.held_out, [])
-        job.children[-1].add_metrics({"customers": result.customers, "cost": result.cost})
+def evaluation_record(evaluated: Evaluated) -> Record:
+    """Lay out the run of `evaluate`, with its largest markets' runs under it.
+
+    Args:
+        evaluated: What `evaluate` found.
+
+    Returns:
+        The job's record.
+    """
+    tags = {"command": "evaluate", "policy": str(evaluated.policy), "warnings": "\n".join(evaluated.warnings)}
+    job = Record(tags=tags)
+    _add_profit(job, evaluated.held_out, [])
+    customers = sum(result.customers for result in evaluated.results)
+    cost = sum(result.cost for result in evaluated.results)
+    job.add_metrics({"customers": customers, "cost": cost})
+    job.add_metrics({f"input_{name}": count for name, count in evaluated.input if name != "source"})
+
+    largest_first = sorted(evaluated.results, key=lambda result: -result.customers)
+    for result in largest_first[:MAX_MARKET_RUNS]:
+        market = result.market or _NO_MARKET
+        record = Record(
+            name=market,
+            tags={"level": "market", "market": market, "method": OUR_METHOD},
+            params={"market": market},
+        )
+        _add_profit(record, result.held_out, [])
+        record.add_metrics({"customers": result.customers, "cost": result.cost})
+        job.children.append(record)
     return job
+
+
+def _offer_text(offer: Segment) -> str:
+    """Such as "coupon 1.5", or "coupon 1.5 + discount 10" for a bundle."""
+    return " + ".join(f"{name} {level:g}" for name, level in offer.levels.items())
 
 
 def _market_record(result: MarketResult) -> Record:
     market = _NO_MARKET if result.market is None else result.market
-    menu = (" + ".join(f"{name} {level:g}" for name, level in offer.levels.items()) for offer in result.offers)
+    menu_text = "; ".join(_offer_text(offer) for offer in result.offers)
+    menu_json = json.dumps([offer.to_json() for offer in result.offers], indent=2)
     record = Record(
         name=market,
-        tags={"level": "market", "market": market, "method": OUR_METHOD, "menu": "; ".join(menu) or "no offer"},
+        tags={"level": "market", "market": market, "method": OUR_METHOD, "menu": menu_text or "no offer"},
         params={"market": market, "segments": str(result.segments)},
-        files={"menu.json": json.dumps([offer.to_json() for offer in result.offers], indent=2).encode()},
+        files={"menu.json": menu_json.encode()},
     )
     _add_profit(record, result.held_out, [result])
     record.add_metrics({"segments": result.segments, "offers": len(result.offers), "passes": result.passes})
@@ -147,21 +194,36 @@ def _add_profit(record: Record, held_out: HeldOut | None, results: list[MarketRe
     """Add the metrics, and the text at the top of the run's page, with the figure that can be trusted first."""
     lines = []
     if held_out:
-        names = ("blanket", "full", "gain_over_blanket", "unrestricted", "cost_of_rules")
-        compared = {f"held_out_{name}": getattr(held_out, name) for name in names if getattr(held_out, name)}
-        for prefix, estimate in {"held_out": held_out, **compared}.items():
-            record.add_metrics({f"{prefix}_{name}": getattr(estimate, name) for name in ("profit", "low", "high")})
+        estimates = {
+            "held_out": held_out,
+            "held_out_blanket": held_out.blanket,
+            "held_out_full": held_out.full,
+            "held_out_gain_over_blanket": held_out.gain_over_blanket,
+            "held_out_unrestricted": held_out.unrestricted,
+            "held_out_cost_of_rules": held_out.cost_of_rules,
+        }
+        for prefix, estimate in estimates.items():
+            if estimate:
+                record.add_metrics(
+                    {
+                        f"{prefix}_profit": estimate.profit,
+                        f"{prefix}_low": estimate.low,
+                        f"{prefix}_high": estimate.high,
+                    }
+                )
         record.add_metrics({"offers_pay": held_out.offers_pay, "personalising_pays": held_out.personalising_pays})
         record.add_metrics({"rows_needed": held_out.rows_needed})
         record.tags["verdict"] = held_out.verdict
-        record.tags |= {"conclusion": held_out.conclusion} if held_out.conclusion else {}
+        if held_out.conclusion:
+            record.tags["conclusion"] = held_out.conclusion
         lines += held_out.doubts
-        profit, low, high = map(_money, (held_out.profit, held_out.low, held_out.high))
-        lines += [f"**Held-out profit: {profit}** (95% interval {low} to {high}).", held_out.verdict]
+        interval = f"{_money(held_out.low)} to {_money(held_out.high)}"
+        lines.append(f"**Held-out profit: {_money(held_out.profit)}** (95% interval {interval}).")
+        lines.append(held_out.verdict)
     if results:
         total = AllMarkets(results)
         record.add_metrics({"in_sample_profit": total.profit, "in_sample_full_profit": total.full_profit})
-        record.add_metrics({name: getattr(total, name) for name in ("share_of_full", "cost", "customers")})
+        record.add_metrics({"share_of_full": total.share_of_full, "cost": total.cost, "customers": total.customers})
         record.add_metrics({"no_offer_customers": total.customers - total.reached})
         lines.append(f"In-sample profit, the model's own figure: {_money(total.profit)}.")
     if lines:
@@ -173,19 +235,27 @@ def _money(amount: float) -> str:
 
 
 def _frontier_metrics(table: str, row: dict[str, Any]) -> dict[str, str]:
+    """The metric that each column of this row becomes; empty if the row is not logged."""
     if table == "surplus":
         return _SURPLUS if row["segment"] is None else {}
     if row["method"] == OUR_METHOD:
         return _FRONTIER if table == "frontier" else _HELD_OUT
-    return {"profit": f"baseline_{row['method']}_in_sample_profit"} if table == "frontier" else {}
+    if table == "frontier":
+        return {"profit": f"baseline_{row['method']}_in_sample_profit"}
+    return {}
 
 
 def _add_draws(draws: pd.DataFrame, markets: dict[str, Record]) -> list[str]:
-    """One run per market, method and draw. Under the cap our method goes first, then the earliest draws."""
+    """Add a run for each method and draw under its market's, and return a warning if some are left out.
+
+    Under the cap our method goes first, then the earliest draws.
+    """
     key = ["market", "method", "draw"]
     draws = draws.assign(market=draws["market"].astype(object).fillna(_NO_MARKET), draw=draws["draw"].astype(int))
-    runs = draws[key].drop_duplicates().assign(is_baseline=lambda rows: rows["method"] != OUR_METHOD)
-    kept = runs[runs["market"].isin(markets)].sort_values(["is_baseline", "draw"], kind="stable").head(MAX_DRAW_RUNS)
+    runs = draws[key].drop_duplicates()
+    runs = runs.assign(is_baseline=runs["method"] != OUR_METHOD)
+    in_logged_markets = runs[runs["market"].isin(markets)]
+    kept = in_logged_markets.sort_values(["is_baseline", "draw"], kind="stable").head(MAX_DRAW_RUNS)
     for (market, method, draw), rows in draws.merge(kept, on=key).groupby(key, sort=False):
         tags = {"level": "draw", "market": market, "method": method, "draw": str(draw)}
         record = Record(f"{market} {method} draw {draw}", tags)

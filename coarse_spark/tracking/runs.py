@@ -18,11 +18,22 @@ from coarse_spark.tracking.params import masked, shortened
 from coarse_spark.tracking.records import LoggedInput, Record
 
 _PARENT_TAG = "mlflow.parentRunId"
-_MAX_NAME, _MAX_TAG, _MAX_PARAM = 250, 5_000, 500  # bytes that every MLflow store accepts
+
+# Lengths in bytes that every MLflow store accepts.
+_MAX_NAME = 250
+_MAX_TAG = 5_000
+_MAX_PARAM = 500
+
+_MAX_DATASET_NAME = _MAX_NAME // 2  # characters, kept from the end of the input's path or table name
 
 
 class Runs:
-    """One job's runs. Whatever depends on the server happens inside `request()`."""
+    """One job's runs. The methods let MLflow's errors through, for `Tracker` to turn into warnings.
+
+    Args:
+        destination: Where the runs go.
+        request: Makes a context that times its block. Whatever depends on the server happens inside one.
+    """
 
     def __init__(self, destination: Destination, request: Callable[[], AbstractContextManager[None]]) -> None:
         self._request = request
@@ -35,13 +46,34 @@ class Runs:
             self._context = resolve_tags()
 
     def start_job(self, record: Record) -> str:
-        return self._start(record, self._context | ({_PARENT_TAG: self._callers_run} if self._callers_run else {}))
+        """Open the job's run, under the caller's if there is one.
+
+        Args:
+            record: The run's name, tags, params and metrics.
+
+        Returns:
+            The run's id.
+        """
+        tags = dict(self._context)
+        if self._callers_run:
+            tags[_PARENT_TAG] = self._callers_run
+        return self._start(record, tags)
 
     def start_child(self, record: Record, parent_id: str) -> str:
+        """Open a market's or a draw's run.
+
+        Args:
+            record: The run's name, tags, params and metrics. Its files and children are not logged here.
+            parent_id: The run to nest it in.
+
+        Returns:
+            The run's id.
+        """
         user = self._context.get("mlflow.user", "unknown")
         return self._start(record, {_PARENT_TAG: parent_id, "job": self._open[0], "mlflow.user": user})
 
     def log_values(self, run_id: str, record: Record) -> None:
+        """Log a record's metrics, params and tags to a run. Text that is too long for MLflow is cut."""
         now = get_current_time_millis()
         metrics = [Metric(name, value, now, step) for name, value, step in record.metrics]
         params = [Param(key, shortened(value, _MAX_PARAM)) for key, value in record.params.items()]
@@ -50,21 +82,37 @@ class Runs:
             self._client.log_batch(run_id, metrics, params, tags, synchronous=True)
 
     def log_input(self, run_id: str, read: LoggedInput) -> None:
+        """Log the job's input as a run's dataset: its source, digest, schema and number of rows."""
         name = masked(read.source)
-        kind, source = ("delta_table", {"delta_table_name": name}) if read.is_table else ("spark", {"path": name})
-        schema = {
-            "mlflow_colspec": [{"name": column, "type": own, "required": True} for column, own in read.types.items()]
-        }
-        described = json.dumps(source), json.dumps(schema), json.dumps({"num_rows": read.rows})
-        dataset = DatasetInput(
-            Dataset(name[-_MAX_NAME // 2 :], read.digest, kind, *described),
-            [InputTag("mlflow.data.context", "training")],
+        if read.is_table:
+            source_type = "delta_table"
+            source = {"delta_table_name": name}
+        else:
+            source_type = "spark"
+            source = {"path": name}
+        columns = [{"name": column, "type": sql_type, "required": True} for column, sql_type in read.types.items()]
+        dataset = Dataset(
+            name=name[-_MAX_DATASET_NAME:],
+            digest=read.digest,
+            source_type=source_type,
+            source=json.dumps(source),
+            schema=json.dumps({"mlflow_colspec": columns}),
+            profile=json.dumps({"num_rows": read.rows}),
         )
+        dataset_input = DatasetInput(dataset, [InputTag("mlflow.data.context", "training")])
         with self._request():
-            self._client.log_inputs(run_id, [dataset])
+            self._client.log_inputs(run_id, [dataset_input])
 
     def register(self, run_id: str, name: str) -> str:
-        """The run's model becomes the next version of `name`, whose number this gives."""
+        """Register a run's model as the next version of a registered model.
+
+        Args:
+            run_id: The run whose artifacts hold the model.
+            name: The registered model, which is created if it is new.
+
+        Returns:
+            The version's number, as text.
+        """
         with self._request():
             try:
                 self._client.create_registered_model(name)
@@ -72,9 +120,11 @@ class Runs:
                 if "ALREADY_EXISTS" not in error.error_code:
                     raise
             source = f"{self._client.get_run(run_id).info.artifact_uri}/model"
-            return str(self._client.create_model_version(name, source, run_id, await_creation_for=0).version)
+            registered = self._client.create_model_version(name, source, run_id, await_creation_for=0)
+            return str(registered.version)
 
     def log_files(self, run_id: str, files: Mapping[str, bytes]) -> None:
+        """Upload files to a run. `files` holds each one's content, by its path among the artifacts."""
         with self.artifact_folder(run_id) as folder:
             for name, content in files.items():
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -89,6 +139,7 @@ class Runs:
                 self._client.log_artifacts(run_id, folder)
 
     def end(self, run_id: str, status: str = "FINISHED") -> None:
+        """End an open run with one of MLflow's statuses."""
         # The client's set_terminated prints links on standard output, which belongs to --json.
         store = self._client._tracking_client.store
         with self._request():
@@ -98,7 +149,8 @@ class Runs:
     def end_job(self, status: str) -> None:
         """End the job's run. A child that is still open was cut short, so it has failed."""
         for depth, run_id in enumerate(list(self._open)):
-            self.end(run_id, "FAILED" if depth else status)
+            is_child = depth > 0
+            self.end(run_id, "FAILED" if is_child else status)
 
     def _start(self, record: Record, tags: dict[str, str]) -> str:
         name = shortened(record.name, _MAX_NAME) or None
@@ -110,4 +162,5 @@ class Runs:
 
 
 def _storable(tags: dict[str, str]) -> dict[str, str]:
+    """The tags without credentials, and cut to a length that MLflow accepts."""
     return {key: shortened(masked(str(value)), _MAX_TAG) for key, value in tags.items()}

@@ -13,7 +13,14 @@ _THREAD_NAME = "coarse-spark-tracking"
 
 
 class TimeLimitedTasks:
-    """Runs tasks in order on a daemon thread, which cannot keep the process alive."""
+    """Runs tasks in order on a daemon thread, which cannot keep the process alive.
+
+    Args:
+        timeout: How many seconds slow requests may take in all before `wait` gives up.
+
+    Attributes:
+        gave_up: Whether that has happened. From then on, `wait` returns at once.
+    """
 
     def __init__(self, timeout: float) -> None:
         self._timeout = timeout
@@ -26,6 +33,7 @@ class TimeLimitedTasks:
         threading.Thread(target=self._work, name=_THREAD_NAME, daemon=True).start()
 
     def submit(self, task: Callable[[], None]) -> None:
+        """Queue a task and return at once. The task must not raise, as that would end the thread."""
         self._all_done = threading.Event()
         self._tasks.put(task)
         self._tasks.put(self._all_done.set)
@@ -48,16 +56,21 @@ class TimeLimitedTasks:
         try:
             yield
         finally:
-            seconds, self._request_began = self._slow_pending_seconds(), None
+            seconds = self._slow_pending_seconds()
+            self._request_began = None  # first, so that `wait` cannot count this request twice
             self._slow_seconds += seconds
 
     def _slow_pending_seconds(self) -> float:
+        """How long the current request has taken; 0 if there is none, or if it still counts as prompt."""
         began = self._request_began
         seconds = 0.0 if began is None else monotonic() - began
         return seconds if seconds > _PROMPT_SECONDS else 0.0
 
     def _work(self) -> None:
-        for task in iter(self._tasks.get, None):
+        while True:
+            task = self._tasks.get()
+            if task is None:  # put there by `stop`
+                return
             task()
 
 

@@ -22,14 +22,29 @@ _MAX_CAUSE = 400  # bytes; a server's error can be a whole page
 
 
 class Tracker:
-    """The context of one job's MLflow run. `source` names the input, and `config` is JSON that is not yet masked.
+    """The context of one job's MLflow run.
 
     Entering returns at once, as MLflow is imported and the run opened in the background. An exception in the block
     marks the open runs failed. Trouble with MLflow never raises: read `warnings` after the block.
+
+    Args:
+        settings: The config's `mlflow` section.
+        source: The name of the job's input.
+        config: The whole config, as JSON that is not yet masked.
+
+    Attributes:
+        warnings: What could not be logged, and why.
+        ui_command: The shell command that shows the runs, if they went to the default store.
+        registered: The model's URI in the registry, once it is registered.
+
+    Raises:
+        InputError: On entering, if `register_as` is not a name that Unity Catalog takes, where that is the registry.
     """
 
     def __init__(self, settings: Tracking, source: str, config: dict[str, Any]) -> None:
-        self._settings, self._source, self._config = settings, source, masked(config)
+        self._settings = settings
+        self._source = source
+        self._config = masked(config)
         self._run_id = ""
         self._failed = False
         # A client may reach the server and yet lack the right to its artifact store; metrics are still worth logging.
@@ -39,7 +54,8 @@ class Tracker:
         self.registered: str | None = None
 
     def __enter__(self) -> "Tracker":
-        self._destination = destination = Destination(self._settings)
+        destination = Destination(self._settings)
+        self._destination = destination
         destination.check_model_name(self._settings.register_as)
         self._tasks = TimeLimitedTasks(self._settings.timeout)
         if self._settings.enabled:
@@ -61,8 +77,11 @@ class Tracker:
         return self._run_id or None
 
     def early_warnings(self) -> list[str]:
-        """So that whoever waits for a long job learns at its start that it will not be tracked."""
-        return [reason] if self._settings.enabled and (reason := self._destination.unreachable()) else []
+        """Warn if the server does not answer, so that whoever waits for a long job learns of it at the start."""
+        if not self._settings.enabled:
+            return []
+        reason = self._destination.unreachable()
+        return [reason] if reason else []
 
     def log(
         self,
@@ -71,7 +90,14 @@ class Tracker:
         model: LoggedModel | None = None,
         read: LoggedInput | None = None,
     ) -> None:
-        """Log the job's results, once. Each part is tried even if another fails."""
+        """Log the job's results, once, and wait for MLflow. Each part is tried even if another fails.
+
+        Args:
+            summary: What the job found.
+            artifacts: Further files' content, by path.
+            model: The policy, which is logged if `log_model` is set.
+            read: The job's input, to log as a dataset.
+        """
         self._submit("log the artifacts", lambda: self._log_artifacts(summary, artifacts or {}))
         self._submit("log the results", lambda: self._log_results(summary))
         if read:
@@ -81,7 +107,14 @@ class Tracker:
         self._wait()
 
     def _submit(self, action: str, task: Callable[[], None]) -> None:
-        self._tasks.submit(lambda: self._attempt(action, task) if self._run_id else None)
+        """Queue a task that needs the job's run. `action` completes "MLflow could not ..." if it fails."""
+
+        def attempt_if_open() -> None:
+            # Asked when the task's turn comes, as the run is opened in the background.
+            if self._run_id:
+                self._attempt(action, task)
+
+        self._tasks.submit(attempt_if_open)
 
     def _attempt(self, action: str, task: Callable[[], None]) -> None:
         try:
@@ -90,7 +123,10 @@ class Tracker:
             self.warnings.append(f"MLflow could not {action}: {_cause(error)}")
 
     def _wait(self) -> None:
-        if not self._tasks.gave_up and not self._tasks.wait():
+        if self._tasks.gave_up:  # and the warning has been given
+            return
+        finished = self._tasks.wait()
+        if not finished:
             self.warnings.append(
                 f"MLflow did not answer within {self._settings.timeout:g} s, so its record of this job is "
                 "missing or incomplete. Check the tracking server, or raise mlflow.timeout."
@@ -115,8 +151,11 @@ class Tracker:
         self._artifacts_work = True
 
     def _log_results(self, summary: Summary | Evaluated) -> None:
-        job, warnings = job_record(summary) if isinstance(summary, Summary) else (evaluation_record(summary), [])
-        self.warnings += warnings
+        if isinstance(summary, Summary):
+            job, warnings = job_record(summary)
+            self.warnings += warnings
+        else:
+            job = evaluation_record(summary)
         self._runs.log_values(self._run_id, job)
         self._log_children(job, self._run_id)
 
@@ -139,35 +178,46 @@ class Tracker:
     def _log_model(self, model: LoggedModel) -> None:
         from coarse_spark.tracking.model import Typing, save_model
 
-        typing: Typing = "where_safe" if self._settings.register_as else "none"
+        typing: Typing
         if self._destination.is_unity_catalog:
             typing = "all"
+        elif self._settings.register_as:
+            typing = "where_safe"
+        else:
+            typing = "none"
         with self._runs.artifact_folder(self._run_id) as folder:
             save_model(model, folder / "model", self._run_id, typing)
-        if name := self._settings.register_as:
+        name = self._settings.register_as
+        if name:
             self._attempt(f"register the model as {name!r}", lambda: self._register(name))
 
     def _register(self, name: str) -> None:
-        self.registered = f"models:/{name}/{self._runs.register(self._run_id, name)}"
+        version = self._runs.register(self._run_id, name)
+        self.registered = f"models:/{name}/{version}"
         self._runs.log_values(self._run_id, Record(tags={"registered_as": self.registered}))
 
 
 def check_tracking(settings: Tracking) -> None:
-    """Raises what a job would only warn of. Opens no run, and creates no store."""
+    """Raise what a job would only warn of. This opens no run, and creates no store.
+
+    Args:
+        settings: The config's `mlflow` section.
+
+    Raises:
+        InputError: If the registry would refuse the model's name, or a remote store does not answer or cannot be used.
+    """
     destination = Destination(settings)
     destination.check_model_name(settings.register_as)
     uri = destination.given_uri or ""
-    failures: list[str] = []
-    if (
-        not settings.enabled
-        or uri.startswith(("sqlite:", "file:"))
-        or not (uri.startswith("databricks") or "://" in uri)
-    ):
+    if not settings.enabled or not _is_remote(uri):
         return
-    if reason := destination.unreachable():
+    reason = destination.unreachable()
+    if reason:
         raise InputError(reason)
 
-    def ask() -> None:
+    failures: list[str] = []
+
+    def try_a_request() -> None:
         import_mlflow_quietly()
         from mlflow import MlflowClient
 
@@ -178,14 +228,25 @@ def check_tracking(settings: Tracking) -> None:
             failures.append(_cause(error))
 
     tasks = TimeLimitedTasks(settings.timeout)
-    tasks.submit(ask)
+    tasks.submit(try_a_request)
     tasks.stop()
-    if not tasks.wait() or failures:
+    answered = tasks.wait()
+    if not answered or failures:
+        cause = failures[0] if failures else "it does not answer"
         raise InputError(
-            f"MLflow at {masked(uri)} cannot be used: {failures[0] if failures else 'it does not answer'}. Check "
+            f"MLflow at {masked(uri)} cannot be used: {cause}. Check "
             "mlflow.tracking_uri and your credentials, or set mlflow.enabled: false."
         )
 
 
+def _is_remote(uri: str) -> bool:
+    """Whether a tracking URI names a server, and not a local file or folder."""
+    if uri.startswith(("sqlite:", "file:")):
+        return False
+    return uri.startswith("databricks") or "://" in uri
+
+
 def _cause(error: Exception) -> str:
-    return shortened(masked(" ".join(str(error).split())), _MAX_CAUSE) or type(error).__name__
+    """An error's message on one short line without credentials, or its type if it has no message."""
+    one_line = " ".join(str(error).split())
+    return shortened(masked(one_line), _MAX_CAUSE) or type(error).__name__
