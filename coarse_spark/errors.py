@@ -9,18 +9,40 @@ class InputError(ValueError):
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """' Did you mean ...?' when one of `known` is close to `name`, else nothing."""
+    """Suggest what a misspelt name may have meant.
+
+    Args:
+        name: What the user wrote.
+        known: The valid names. They are compared without regard to case.
+
+    Returns:
+        " Did you mean ...?", to end a message with, or "" if no name is close.
+    """
     by_folded = {option.casefold(): option for option in known}
     close = get_close_matches(name.casefold(), list(by_folded), n=1)
-    return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
+    if not close:
+        return ""
+    return f" Did you mean {by_folded[close[0]]!r}?"
 
 
 def listing(values: Iterable[object], most: int = 8) -> str:
-    """The first few values, quoted, for a message."""
+    """List the first few values for a message.
+
+    Args:
+        values: What to list.
+        most: How many to show. The rest are counted.
+
+    Returns:
+        The values, quoted, such as "'a', 'b' and 3 more".
+    """
     quoted = [repr(value) for value in values]
-    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most:,} more" if len(quoted) > most else "")
+    shown = ", ".join(quoted[:most])
+    if len(quoted) > most:
+        return f"{shown} and {len(quoted) - most:,} more"
+    return shown
 
 
 def counted(count: float, noun: str) -> str:
     """Such as '1 row' or '1,200 rows'."""
-    return f"{count:,.0f} {noun}{'' if round(count) == 1 else 's'}"
+    ending = "" if round(count) == 1 else "s"
+    return f"{count:,.0f} {noun}{ending}"

@@ -15,15 +15,19 @@ FIGURE_DIGITS = 11  # beyond these, a sum depends on the order in which Spark ad
 
 
 class Part(BaseModel):
+    """The base of every record here. It refuses unknown fields, and rounds float fields to `FIGURE_DIGITS` digits."""
+
     model_config = ConfigDict(arbitrary_types_allowed=True, extra="forbid")
 
     @field_validator("*")
     @classmethod
     def _round(cls, value: Any) -> Any:
-        return plain(value) if isinstance(value, float) and math.isfinite(value) else value
+        if isinstance(value, float) and math.isfinite(value):
+            return plain(value)
+        return value
 
     def to_json(self) -> dict[str, Any]:
-        """A field that was never set is left out, as it does not apply to this job."""
+        """The record as JSON values. A field that was never set is left out, as it does not apply to this job."""
         return plain(self.model_dump(exclude_unset=True))
 
 
@@ -36,6 +40,23 @@ class Estimate(Part):
 
 
 class HeldOut(Estimate):
+    """A policy's profit on rows that it was not fitted on, what it is compared with, and the verdict.
+
+    Attributes:
+        blanket: The profit of the best single offer for everyone, or of none if that is better.
+        full: The profit of full personalisation.
+        gain_over_blanket: The paired difference between the policy and the blanket offer.
+        offers_pay: Whether the interval shows that offers pay, and no doubt stands against it.
+        personalising_pays: The same for the gain over the blanket offer.
+        verdict: Those two findings in words.
+        conclusion: The verdict as one of four codes.
+        doubts: Why the data cannot support a claim.
+        rows_needed: When it cannot tell and more rows would help, about how many in all.
+        without_outliers: The profit without the rows that a warning names as outliers.
+        unrestricted: With rules, the profit of the policy without them.
+        cost_of_rules: With rules, `unrestricted` less the rules' profit.
+    """
+
     blanket: Estimate
     full: Estimate
     gain_over_blanket: Estimate
@@ -52,6 +73,8 @@ class HeldOut(Estimate):
 
 
 class Budget(Part):
+    """A budget, whether markets share it, and its shadow price: the profit from one more unit of it."""
+
     amount: float
     shared: bool
     shadow_price: float
@@ -96,6 +119,28 @@ class RuleNode(Part):
 
 
 class MarketResult(Part):
+    """One market's menu and what it earns. Money is a total over customers.
+
+    Attributes:
+        market: The market's value as text; None if the job has no markets.
+        segments: The number of offers asked for or chosen. The menu is shorter if more would add next to nothing.
+        customers: How many the market has.
+        profit: The in-sample profit: by the curves, on all customers.
+        cost: The offers' cost, by the same curves.
+        full_profit: The in-sample profit of full personalisation, within the same bounds and limits.
+        share_of_full: `profit` as a share of `full_profit`.
+        passes: The solver's scans of the customers.
+        history: The best profit after each Lloyd pass.
+        no_offer_customers: How many get no offer.
+        offers: The menu.
+        held_out: For an experiment, the held-out profit.
+        budget: The budget that applies to the market.
+        full_offers: With a study, the distinct offers that full personalisation makes with no budget.
+        tree: With rules, the root of their tree.
+        unrestricted_profit: With rules, the in-sample profit without them.
+        limits: The limits that apply to the market, shared or not.
+    """
+
     market: str | None
     segments: int
     customers: int
@@ -112,11 +157,19 @@ class MarketResult(Part):
     full_offers: int | None = None
     tree: RuleNode | None = None
     unrestricted_profit: float | None = None
-    limits: list[Limit] = []  # those that apply to it, shared or not
+    limits: list[Limit] = []
 
 
 class AllMarkets:
-    """The results of these markets, added up."""
+    """The results of some markets, added up.
+
+    Args:
+        results: One for each market.
+
+    Attributes:
+        reached: How many customers get an offer.
+        share_of_full: The profit as a share of full personalisation's; None unless that is positive.
+    """
 
     def __init__(self, results: list[MarketResult]) -> None:
         self.markets = len(results)
@@ -130,6 +183,8 @@ class AllMarkets:
 
 
 class InputCounts(Part):
+    """The input's source and its numbers of rows. `customers` counts the usable rows, whatever their weights."""
+
     source: str
     rows: int
     customers: int
@@ -154,6 +209,25 @@ class Exploring(Part):
 
 
 class Summary(InputCheck):
+    """What a job that estimates or solves finds. One that only estimates has no results.
+
+    Attributes:
+        format_version: The version of the summary's format.
+        version: The release that made it.
+        run_id: The job's MLflow run.
+        results: One for each market.
+        held_out: For an experiment, the held-out profit of all markets together.
+        assumption: What that figure assumes.
+        explore: The assignments as delivered, if some customers get a random arm.
+        limits: With any limit besides a budget, a record for each.
+        assignments: The assignments' path. `policy`, `report`, `rules`, `rejects` and `curves` are paths too.
+        curves_reused: Whether an earlier job estimated the curves.
+        tables: Each stored table's path, by name.
+        seconds: The time taken, by stage.
+        study: Copies of the study's smaller tables, as lists of records.
+        diagnostics: The same for the diagnostic tables.
+    """
+
     format_version: int
     version: str
     run_id: str | None = None
@@ -217,15 +291,27 @@ class Evaluated(InputCheck):
 
 
 def plain(value: Any) -> Any:
-    """As JSON can hold it: Python's own types, None for NaN, and figures that every rerun repeats."""
+    """Convert a value to what JSON can hold, with figures that every rerun repeats.
+
+    Args:
+        value: A scalar or a DataFrame, or dicts, lists and tuples of them. A NumPy array must have one element.
+
+    Returns:
+        The value in Python's built-in types. A DataFrame becomes a list of records, a float is rounded to
+        `FIGURE_DIGITS` significant digits, and a missing or infinite number becomes None.
+    """
     if isinstance(value, pd.DataFrame):
         counts = [name for name in ("segments", "segment") if name in value]  # held as floats, to leave room for NaN
-        return plain(value.astype(dict.fromkeys(counts, "Int64")).to_dict("records"))
+        with_integers = value.astype(dict.fromkeys(counts, "Int64"))
+        return plain(with_integers.to_dict("records"))
     if isinstance(value, dict):
-        return {key: plain(part) for key, part in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(part) for part in value]
-    value = value.item() if isinstance(value, np.generic | np.ndarray) else value
+        return [plain(item) for item in value]
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.item()
     if isinstance(value, float):
-        return float(f"{value:.{FIGURE_DIGITS}g}") + 0.0 if math.isfinite(value) else None
+        if not math.isfinite(value):
+            return None
+        return float(f"{value:.{FIGURE_DIGITS}g}") + 0.0  # adding 0.0 turns -0.0 into 0.0
     return None if value is pd.NA else value
