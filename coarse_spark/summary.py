@@ -249,9 +249,9 @@ class Summary(InputCheck):
     diagnostics: dict[str, list[dict[str, Any]]] = {}
 
     # Not in the JSON: the tables themselves, and the bounded samples of customers that the report plots.
-    sql: str | None = Field(None, exclude=True)
-    frames: dict[str, pd.DataFrame] = Field({}, exclude=True)
-    samples: dict[str, pd.DataFrame] = Field({}, exclude=True)
+    sql: str | None = Field(default=None, exclude=True)
+    frames: dict[str, pd.DataFrame] = Field(default={}, exclude=True)
+    samples: dict[str, pd.DataFrame] = Field(default={}, exclude=True)
 
 
 class MarketTotals(Part):

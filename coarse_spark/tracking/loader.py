@@ -1,25 +1,29 @@
 """What `mlflow.pyfunc.load_model` calls to open a logged policy."""
 
 import sys
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
+from coarse_spark.arguments import require_pandas_frame
 from coarse_spark.errors import InputError
-from coarse_spark.policy import Policy
+from coarse_spark.policy.content import Content
+from coarse_spark.policy.loading import load_policy
+from coarse_spark.policy.on_pandas import predict
 
 
 def _load_pyfunc(data_path: str) -> "PolicyModel":
     # A custom learner is stored as a pickle. Whoever loads an MLflow model already runs the code inside it.
-    return PolicyModel(Policy.load(data_path, allow_pickle=True))
+    return PolicyModel(load_policy(data_path, allow_pickle=True))
 
 
 @dataclass(frozen=True)
 class PolicyModel:
     """A policy behind MLflow's pyfunc interface."""
 
-    policy: Policy
+    policy: Content
 
     def predict(self, model_input: pd.DataFrame) -> pd.DataFrame:
         """Give each customer an offer, in plain Python or inside `spark_udf`.
@@ -34,16 +38,23 @@ class PolicyModel:
             InputError: If the policy cannot read the rows, or, in a Spark task, if a row's offer depends on other rows.
         """
         if not _in_spark_task():
-            return self.policy.predict(model_input)
+            return self._assignments(model_input)
         self._refuse_batches()
-        assignments = self.policy.predict(self._with_session_zone(model_input))
+        assignments = self._assignments(self._with_session_zone(model_input))
         offers = assignments["offer"].astype("string").to_numpy(dtype=object)
         assignments["offer"] = _NullableText(offers)
         return assignments
 
+    def _assignments(self, customers: pd.DataFrame) -> pd.DataFrame:
+        require_pandas_frame(customers, "predict")
+        assignments, messages = predict(self.policy, customers)
+        for message in messages:
+            warnings.warn(message, stacklevel=3)
+        return assignments
+
     def _refuse_batches(self) -> None:
         """`spark_udf` sees a batch of rows at a time, which will not do where an offer depends on other rows."""
-        content = self.policy._content
+        content = self.policy
         if content.within:
             raise InputError(
                 f"same_offer_within: spark_udf sees a batch of rows at a time, and would split the groups in "
@@ -59,7 +70,7 @@ class PolicyModel:
         """Spark hands timestamps over by its session's clock, without saying which that is."""
         task = sys.modules["pyspark"].TaskContext.get()
         zone = task.getLocalProperty("spark.sql.session.timeZone")
-        return self.policy._content.with_time_zone(rows, zone) if zone else rows
+        return self.policy.with_time_zone(rows, zone) if zone else rows
 
 
 class _NullableText(pd.arrays.StringArray):
