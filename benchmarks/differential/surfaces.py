@@ -16,7 +16,7 @@ from benchmarks.differential.tables import ROW, pick
 from coarse_spark import CoarsePersonalizer, Policy
 
 ANSWERS = ("segment", "offer", "level", "expected_", "explored", "propensity")  # how their columns' names begin
-ZONES = ("UTC", "America/Los_Angeles", "Asia/Tokyo", "GMT+05:30")
+ZONES = ("UTC", "America/Los_Angeles", "Asia/Tokyo", "+05:30")
 _ZONE_KEY = "spark.sql.session.timeZone"
 _UNUSED = ("unused_list", "unused_bytes", "sales", "arm", "dose", "used")
 

@@ -65,7 +65,7 @@ def print_summary(summary: Summary, console: Console) -> None:
     else:
         _print_arms(summary.diagnostics["arms"], console)
         paths = {"Curves": summary.curves}
-    _print_warnings(wording.other_warnings(summary.warnings, summary.held_out), console)
+    _print_warnings(wording.other_warnings(summary.warnings, summary.held_out), console, bool(summary.report))
     _print_paths(paths | {"Rejects": summary.rejects}, console)
 
 
@@ -289,13 +289,15 @@ def _print_frontier(frontier: list[dict[str, Any]], result: MarketResult, consol
     console.print(_table(columns))
 
 
-def _print_warnings(warnings: list[str], console: Console) -> None:
+def _print_warnings(warnings: list[str], console: Console, has_report: bool = False) -> None:
+    """All of them, unless a report holds the rest."""
     if not warnings:
         return
     _print_heading("Warnings", console)
-    console.print(_bullets(warnings[:MOST_WARNINGS]))
-    if len(warnings) > MOST_WARNINGS:
-        console.print(_text(f"The report has {count(len(warnings) - MOST_WARNINGS)} more.", "dim"))
+    shown = warnings[:MOST_WARNINGS] if has_report else warnings
+    console.print(_bullets(shown))
+    if len(warnings) > len(shown):
+        console.print(_text(f"The report has {count(len(warnings) - len(shown))} more.", "dim"))
 
 
 def _print_heading(title: str, console: Console, market: str | None = None) -> None:

@@ -85,8 +85,10 @@ def _inputs(model: LoggedModel, typing: Typing) -> list[ColSpec]:
         else:
             name = column.struct or column.name
             inputs.setdefault(name, ColSpec(AnyType(), name, column.required))
-    if not inputs and typing != "none":
-        return [ColSpec("string", "unused", required=False)]  # Unity Catalog refuses a model with no input
+    if not inputs and typing == "all":
+        # Unity Catalog refuses a model with no input. It must be required, or MLflow would pass on no rows at all.
+        stand_in = model.any_column
+        return [ColSpec(stand_in.mlflow_type, stand_in.name) if stand_in else ColSpec("string", "unused")]
     return list(inputs.values())
 
 

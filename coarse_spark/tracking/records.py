@@ -51,6 +51,7 @@ class LoggedModel:
     inputs: list[ModelInput]
     output_types: dict[str, str]  # SQL types
     libraries: list[str]  # the distributions whose objects it holds as pickles
+    any_column: ModelInput | None = None  # one that it was fitted on, for a signature that must name something
 
 
 @dataclass(frozen=True)

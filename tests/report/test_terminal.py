@@ -5,7 +5,7 @@ import sys
 from rich.console import Console
 
 from coarse_spark.report.terminal import print_assigned, print_check, print_summary
-from coarse_spark.summary import Assigned, InputCheck, plain
+from coarse_spark.summary import Assigned, InputCheck, InputCounts, plain
 
 
 def printed(summary, printer=print_summary):
@@ -105,3 +105,10 @@ def test_assigning_shows_the_largest_markets():
 def test_matplotlib_is_not_imported():
     code = "import sys, coarse_spark.report.terminal; print('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "False\n"
+
+
+def test_a_check_prints_every_warning_as_it_has_no_report():
+    counts = InputCounts(source="in", rows=1, customers=1, rejected=0, without_outcome_or_arm=0)
+    console = Console(record=True, width=200)
+    print_check(InputCheck(input=counts, warnings=[f"Warning {number}." for number in range(12)]), console)
+    assert "Warning 11." in console.export_text()

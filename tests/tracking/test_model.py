@@ -18,7 +18,10 @@ from pandas.testing import assert_frame_equal
 
 import coarse_spark
 from coarse_spark import Policy
+from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
 from coarse_spark.pipeline import logged
+from coarse_spark.tracking.model import save_model
+from tests.solve.helpers import fitted
 
 # Market 1 offers a coupon of 1 and market 2 a coupon of 3. It earns member + beta * log(1 + level) - level.
 POLICY = {
@@ -146,6 +149,17 @@ def test_a_model_logged_to_a_server_loads_and_answers_json(server, make_tracker,
     request = json.dumps({"dataframe_records": CUSTOMERS.to_dict("records")})
     answer = scoring_server.invocations(request, "application/json", model, model.metadata.get_input_schema())
     assert [row["offer"] for row in json.loads(answer.response)["predictions"]] == ["coupon", None, "coupon"]
+
+
+@pytest.mark.parametrize("typing", ["none", "where_safe", "all"])
+def test_a_model_that_reads_no_column_still_answers_every_row(tmp_path, monkeypatch, typing):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    frame = pd.DataFrame({"id": range(30), "x": 1.0, "alpha_a": 0.0, "beta_a": 4.0})
+    policy = fitted(frame, offers={"a": {"levels": [2], "cost": 1}}, rules={"features": ["x"]})
+    assert policy.sql.strip() == "1"
+    content = replace(policy._content, columns=ColumnSpecs.of([ColumnSpec("beta_a", stored_type="double")]))
+    save_model(logged.logged_model(content), tmp_path / "model", "0" * 32, typing)
+    assert mlflow.pyfunc.load_model(str(tmp_path / "model")).predict(frame)["level"].tolist() == [2] * 30
 
 
 def test_the_model_can_be_left_out(client, make_tracker, make_summary, policy):
