@@ -11,75 +11,112 @@ from coarse_spark.evaluate.intervals import Totals
 from coarse_spark.evaluate.rows import HeldOutRows
 from coarse_spark.evaluate.scores import Scorer
 
-_DRAWN = 25  # levels of an average curve, besides the tested ones
+_DRAWN_LEVELS = 25  # levels of an average curve, besides the tested ones
+_TALLIED_FIGURES = 3  # an effect's score, its prediction and its cost
 
 
 class ArmEffects:
-    """Rides on the next pass. Each arm's effect is on the customers who could have got it."""
+    """Each arm's effect on the customers who could have got it. The sums ride on the next pass.
+
+    Args:
+        rows: The experiment's rows, with their out-of-fold predictions.
+    """
 
     def __init__(self, rows: HeldOutRows) -> None:
-        self._rows, scorer = rows, rows.scorer
+        self._rows = rows
+        scorer = rows.scorer
         summand = partial(_arm_tallies, scorer, rows.cells.space, rows.sampling.mean_outcome)
-        shape = len(rows.design.arms), 2, *scorer.tally_shape(3)
+        shape = (len(rows.design.arms), 2, *scorer.tally_shape(_TALLIED_FIGURES))
         self._job = rows.cells.add(None, summand, *shape, needs=[*scorer.needs, "raw_outcome"])
 
     def tables(self, scale: float, net_of_cost: bool) -> dict[str, pd.DataFrame]:
-        """`arms` and `average_curves`, in the outcome's units, and `curve_fit`.
+        """Turn the sums into tables, once the pass has run.
 
-        One unit of outcome is worth `scale`.
+        Args:
+            scale: What one unit of outcome is worth.
+            net_of_cost: Whether the recorded outcome already has the offer's cost taken off.
+
+        Returns:
+            `arms` and `average_curves`, in the outcome's units, and `curve_fit`.
         """
-        design, space = self._rows.design, self._rows.cells.space
-        outcomes, scores = (
-            [self._rows.scorer.totals(sums) for sums in part] for part in np.swapaxes(self._job.value, 0, 1)
-        )
-        (mean, *_), variance = _means(outcomes)
-        (adjusted, fitted, cost), adjusted_variance = _means(scores)
+        design = self._rows.design
+        space = self._rows.cells.space
+        scorer = self._rows.scorer
+        outcome_totals = [scorer.totals(sums) for sums in self._job.value[:, 0]]
+        score_totals = [scorer.totals(sums) for sums in self._job.value[:, 1]]
 
-        left_out, fits, drawn, paid = np.full(len(adjusted), np.nan), [], [], net_of_cost * cost
+        # Each of these arrays is (A,), by arm.
+        (mean, *_), variance = _means(outcome_totals)
+        (adjusted, fitted, cost), adjusted_variance = _means(score_totals)
+        paid = cost if net_of_cost else 0.0 * cost  # an arm without rows stays NaN
+        left_out = np.full(len(adjusted), np.nan)  # each arm's effect, as its type's other arms predict it
+
+        fits = []
+        average_curves = []
         for d, offer_type in enumerate(space.types):
-            curve, arms, r2 = offer_type.curve, design.open_arms(d), np.nan
-            for arm in arms if len(arms) > 2 else ():
-                others = arms[arms != arm]
-                through = fit_curves(curve, adjusted[others], design.responses[others], design.shares[others])
-                left_out[arm] = dot(through, curve.basis_at_response(design.responses[arm]))
+            curve = offer_type.curve
+            arms = design.open_arms(d)
+            r2 = np.nan
+            if len(arms) > 2:
+                for arm in arms:
+                    others = arms[arms != arm]
+                    coefficients = fit_curves(curve, adjusted[others], design.responses[others], design.shares[others])
+                    left_out[arm] = dot(coefficients, curve.basis_at_response(design.responses[arm]))
                 r2 = r_squared(curve, adjusted[arms, None], design.responses[arms], design.shares[arms])[0]
             fits.append({"offer": offer_type.name, "r2": r2, "basis": "arms", "shape": curve.shape})
-            levels = np.union1d(
-                np.linspace(design.levels[arms[0]], design.levels[arms[-1]], _DRAWN), design.levels[arms]
-            )
+
+            grid = np.linspace(design.levels[arms[0]], design.levels[arms[-1]], _DRAWN_LEVELS)
+            levels = np.union1d(grid, design.levels[arms])
             average = dot(curve.projection(design.responses[arms]) @ fitted[arms], curve.effect_basis(levels))
             average = (average - np.interp(levels, design.levels[arms], paid[arms])) / scale
-            drawn.append(pd.DataFrame({"offer": offer_type.name, "level": levels, "effect": average}))
+            average_curves.append(pd.DataFrame({"offer": offer_type.name, "level": levels, "effect": average}))
 
-        units = np.array([arm.units for arm in outcomes])
-        effects = _welch(mean, variance, units) | {"adjusted_effect": (adjusted - paid) / scale}
+        units = np.array([totals.units for totals in outcome_totals])
+        effects = _welch(mean, variance, units)
+        effects["adjusted_effect"] = (adjusted - paid) / scale
         effects["adjusted_se"] = np.sqrt(adjusted_variance) / abs(scale)
-        effects |= {"fitted": (fitted - paid) / scale, "left_out": (left_out - paid) / scale}
-        names = [*(offer_type.name for offer_type in space.types), "control"]
-        table = pd.DataFrame(
-            {"offer": [names[d] for d in design.offer_types], "level": design.levels, "rows": design.rows}
-            | {"mean": mean + self._rows.sampling.mean_outcome, "mean_se": np.sqrt(variance)}
-            | {name: np.append(np.nan, values[1:]) for name, values in effects.items()}
-        )
-        return {"arms": table, "curve_fit": pd.DataFrame(fits), "average_curves": pd.concat(drawn)}
+        effects["fitted"] = (fitted - paid) / scale
+        effects["left_out"] = (left_out - paid) / scale
+
+        names = [*(offer_type.name for offer_type in space.types), "control"]  # the control group's type is -1
+        columns = {
+            "offer": [names[d] for d in design.offer_types],
+            "level": design.levels,
+            "rows": design.rows,
+            "mean": mean + self._rows.sampling.mean_outcome,
+            "mean_se": np.sqrt(variance),
+        }
+        for name, values in effects.items():
+            columns[name] = np.append(np.nan, values[1:])  # the control group has no effect
+        return {
+            "arms": pd.DataFrame(columns),
+            "curve_fit": pd.DataFrame(fits),
+            "average_curves": pd.concat(average_curves),
+        }
 
 
 def _arm_tallies(scorer: Scorer, space: OfferSpace, centre: float, batch: Batch) -> Array:
-    """For each arm, a tally of its rows' outcomes; and one of its effect's score, predicted effect and cost."""
-    design, got = scorer.design, batch.columns["arm"]
-    available, tallies = (
-        design.available(scorer.untested(batch)),
-        np.zeros((len(design.arms), 2, *scorer.tally_shape(3))),
-    )
+    """(A, 2, *tally): for each arm, two tallies.
+
+    The first is of its rows' outcomes, less `centre`. The second is of its effect's score, predicted effect and cost.
+    """
+    design = scorer.design
+    layout = space.layout
+    observed_arm = batch.columns["arm"]
+    available = design.available(scorer.untested(batch))
+    tallies = np.zeros((len(design.arms), 2, *scorer.tally_shape(_TALLIED_FIGURES)))
+    # Two rows of zeros give both tallies one shape.
     outcomes = np.nan_to_num(batch.columns["raw_outcome"] - centre) * np.array([[1], [0], [0]])
     for arm, d in enumerate(design.offer_types):
-        tallies[arm, 0] = scorer.tally(batch, outcomes, got == arm)
-        if arm != CONTROL:
-            curve, layout = design.curves[d], space.layout
-            effect = dot(batch.unweighted[layout.effect[d]].T, curve.basis_at_response(design.responses[arm]))
-            cost = dot(batch.unweighted[layout.cost[d]].T, cost_basis(curve, design.levels[arm]))
-            scores = scorer.scores(batch, effect, 1.0 * (got == arm) - (got == CONTROL))
-            tallies[arm, 1] = scorer.tally(batch, np.array([scores, effect, cost]), available[:, arm])
+        tallies[arm, 0] = scorer.tally(batch, outcomes, observed_arm == arm)
+        if arm == CONTROL:
+            continue
+        curve = design.curves[d]
+        effect = dot(batch.unweighted[layout.effect[d]].T, curve.basis_at_response(design.responses[arm]))
+        cost = dot(batch.unweighted[layout.cost[d]].T, cost_basis(curve, design.levels[arm]))
+        contrast = (observed_arm == arm).astype(float) - (observed_arm == CONTROL)
+        scores = scorer.scores(batch, effect, contrast)
+        tallies[arm, 1] = scorer.tally(batch, np.array([scores, effect, cost]), available[:, arm])
     return tallies
 
 
@@ -87,14 +124,19 @@ def _means(by_arm: list[Totals]) -> tuple[Array, Array]:
     """The (3, A) means, and the (A,) variances of the first."""
     weights = np.array([totals.weight or np.nan for totals in by_arm])
     variances = np.array([max(totals.covariance[0, 0], 0) if totals.units > 1 else np.nan for totals in by_arm])
-    return np.array([totals.values for totals in by_arm]).T / weights, variances / weights**2
+    means = np.array([totals.values for totals in by_arm]).T / weights
+    return means, variances / weights**2
 
 
 def _welch(mean: Array, variance: Array, units: Array) -> dict[str, Array]:
-    """Each arm against the control group, from the (A,) means and their variances."""
+    """Welch's t-test of each arm against the control group, from the (A,) means, their variances and the counts."""
     from scipy.special import stdtr  # executors import this module, and need not wait for SciPy
 
-    effect, se = mean - mean[CONTROL], np.sqrt(variance + variance[CONTROL])
+    effect = mean - mean[CONTROL]
+    se = np.sqrt(variance + variance[CONTROL])
     with np.errstate(divide="ignore", invalid="ignore"):
-        t, parts = np.where(se > 0, effect / se, np.nan), variance**2 / (units - 1)
-        return {"effect": effect, "se": se, "t": t, "p": 2 * stdtr(se**4 / (parts + parts[CONTROL]), -np.abs(t))}
+        t = np.where(se > 0, effect / se, np.nan)
+        terms = variance**2 / (units - 1)
+        freedom = se**4 / (terms + terms[CONTROL])  # Welch-Satterthwaite
+        p = 2 * stdtr(freedom, -np.abs(t))
+    return {"effect": effect, "se": se, "t": t, "p": p}

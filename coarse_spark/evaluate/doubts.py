@@ -6,16 +6,19 @@ import numpy as np
 
 from coarse_spark.core import CONTROL, Array, Design
 
-# The chance that one check cries wolf on a sound experiment. There are about ten, and jobs run weekly.
+# The chance that one check raises a false alarm on a sound experiment. There are about ten, and jobs run weekly.
 FALSE_ALARM = 1e-4
 Z_ALARM = 4.5  # the same for a z-score, with room for many arms and for tails heavier than the normal's
 
 
 @dataclass(frozen=True, eq=False)
 class Doubt:
-    """`text` gives the cause and what to do. A `decisive` doubt forbids any claim; any other is only a warning.
+    """A finding that the data may not support a claim.
 
-    Each of `shifts` is (A,): how far the arms' mean outcomes may be off, in money. Intervals widen to allow for it.
+    Attributes:
+        text: The cause, and what to do.
+        decisive: Whether it forbids any claim. If not, it is only a warning.
+        shifts: Each is (A,): how far the arms' mean outcomes may be off, in money. Intervals widen to allow for it.
     """
 
     text: str
@@ -24,7 +27,19 @@ class Doubt:
 
 
 def arm_name(design: Design, names: list[str], arm: int | np.integer) -> str:
-    d = design.arms[arm].offer_type
+    """Name an arm for a message.
+
+    Args:
+        design: The experiment's arms.
+        names: Each offer type's name.
+        arm: The arm's index.
+
+    Returns:
+        "control", or the offer type's name, with the level if the type has several arms.
+    """
+    offer_type = design.arms[arm].offer_type
     if arm == CONTROL:
         return "control"
-    return names[d] if len(design.arms_of(d)) == 1 else f"{names[d]} {design.levels[arm]:.4g}"
+    if len(design.arms_of(offer_type)) == 1:
+        return names[offer_type]
+    return f"{names[offer_type]} {design.levels[arm]:.4g}"

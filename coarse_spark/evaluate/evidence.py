@@ -18,7 +18,24 @@ SMALL_ARM = 100  # rows; with fewer, an arm's mean is not near enough to normal
 
 
 class Evidence:
-    """One pass, or two where the stated propensities have to be replaced. `doubts` are those found before."""
+    """Runs the checks that need the models, and measures each arm.
+
+    It takes one pass, or two where the stated propensities have to be replaced by estimated ones.
+
+    Args:
+        rows: The experiment's rows. Their scorer is replaced if the arms contradict the stated propensities.
+        experiment: The config's section.
+        features: The experiment's features.
+        sample: The features' columns for some of the rows.
+        doubts: Those found before.
+        arms_depend_on_features: Whether the features predict which arm a row got.
+
+    Attributes:
+        doubts: Those given, and then those found here.
+        arm_rows: (cells, A) the rows with an outcome.
+        error_squares: (cells, A) the sums of squares of the outcome model's weighted errors.
+        tables: As `ArmEffects.tables` gives them, with each arm's `overlap` added.
+    """
 
     def __init__(
         self,
@@ -29,32 +46,42 @@ class Evidence:
         doubts: list[Doubt],
         arms_depend_on_features: bool,
     ) -> None:
-        self.rows, self.doubts, design, cells = rows, list(doubts), rows.design, rows.cells
-        summand, shape = partial(propensities.arm_sums, rows.scorer), (len(design.arms), len(propensities.ARM_SUMS))
+        self.rows = rows
+        self.doubts = list(doubts)
+        design = rows.design
+        cells = rows.cells
+
+        summand = partial(propensities.arm_sums, rows.scorer)
+        shape = (len(design.arms), len(propensities.ARM_SUMS))
         jobs = [
             cells.add(cell, summand, *shape, needs=[*rows.scorer.needs, "estimated"])
             for cell in range(len(cells.markets))
         ]
+        balance = None
         # The rows of a cluster share their arm whatever the features, so balance says nothing there.
-        balance = (
-            propensities.Balance(rows, features, sample) if features.names and not rows.sampling.clusters else None
-        )
+        if features.names and not rows.sampling.clusters:
+            balance = propensities.Balance(rows, features, sample)
         effects = ArmEffects(rows)
         cells.run()
 
-        by_cell = np.array([job.value for job in jobs])
-        self.arm_rows, self.error_squares = by_cell[..., 0], by_cell[..., 1]  # each (cells, A)
-        arms, stated = pd.DataFrame(by_cell.sum(axis=0), columns=propensities.ARM_SUMS), experiment.propensity
-        wrong = stated.method != "estimate" and propensities.contradiction(
-            arms, rows.sampling.cluster_size, stated.column
-        )
-        if wrong:
-            self.doubts.append(wrong)
+        by_cell = np.array([job.value for job in jobs])  # (cells, A, ARM_SUMS)
+        self.arm_rows = by_cell[..., propensities.ARM_SUMS.index("rows")]
+        self.error_squares = by_cell[..., propensities.ARM_SUMS.index("error_square")]
+        arms = pd.DataFrame(by_cell.sum(axis=0), columns=propensities.ARM_SUMS)
+
+        stated = experiment.propensity
+        contradiction = None
+        if stated.method != "estimate":
+            contradiction = propensities.contradiction(arms, rows.sampling.cluster_size, stated.column)
+        if contradiction:
+            self.doubts.append(contradiction)
             rows.scorer = replace(rows.scorer, propensity="estimated")
             effects = ArmEffects(rows)
             cells.run()
         elif balance:
             self.doubts += balance.doubts(arms["weight"].sum())
+
+        # The customers that an arm's rows stand for, over those who could have got it. It is best near 1.
         overlap = (arms[rows.scorer.propensity] / arms["open"].replace(0, np.nan)).to_numpy()
         self.doubts += propensities.poor_overlap(rows, overlap)
         self.tables = effects.tables(experiment.outcome.scale, experiment.outcome.net_of_cost)
@@ -64,6 +91,7 @@ class Evidence:
             text = "Randomisation check: the features predict which arm a customer got. Results are adjusted for it."
             self.doubts.append(Doubt(text, decisive=False))
         names = [offer_type.name for offer_type in cells.space.types]
-        if small := [arm_name(design, names, arm) for arm in np.flatnonzero(design.rows < SMALL_ARM)]:
+        small = [arm_name(design, names, arm) for arm in np.flatnonzero(design.rows < SMALL_ARM)]
+        if small:
             text = f"These arms are too small to measure well, with under {SMALL_ARM} rows: {listing(small)}."
             self.doubts.append(Doubt(text, decisive=False))

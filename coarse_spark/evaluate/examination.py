@@ -21,6 +21,8 @@ from coarse_spark.evaluate.rows import Sampling
 
 @dataclass(frozen=True)
 class Examination:
+    """What `examine` found."""
+
     design: Design  # with its gaps
     doubts: list[Doubt]
     sampling: Sampling
@@ -36,62 +38,104 @@ def examine(
     names: list[str],
     eligible: Sequence[Sequence[str]],
 ) -> Examination:
-    """`names` and `eligible` give each offer type's name and columns."""
-    sample, known = survey.sample[survey.sample["arm"] >= 0], bool(experiment.propensity.column)
-    matrix, arm, doubts = features.matrix(sample), sample["arm"].to_numpy(), []
-    clusters, cluster_size, copies = survey.cluster_count, survey.cluster_size, None
-    if experiment.cluster and survey.clusters is not None:
+    """Check an experiment for clusters, copies, missing outcomes, gaps in its arms and outliers.
+
+    Args:
+        survey: The small tables that summarise its rows.
+        design: Its arms.
+        features: Its features.
+        experiment: The config's section.
+        keys: The columns that identify a row and its market.
+        names: Each offer type's name.
+        eligible: Each offer type's eligibility columns.
+
+    Returns:
+        The design with its gaps, the doubts, and how the rows were sampled.
+
+    Raises:
+        InputError: If too few clusters have outcomes.
+    """
+    sample = survey.sample[survey.sample["arm"] >= 0]
+    known_propensity = bool(experiment.propensity.column)
+    matrix = features.matrix(sample)
+    arm = sample["arm"].to_numpy()
+    doubts: list[Doubt] = []
+
+    # Rows that were not randomised one by one.
+    clusters = survey.cluster_count
+    cluster_size = survey.cluster_size
+    copies_by_outcome = None
+    if not experiment.cluster:
+        copies = find_copies(survey.equal_rows, design, bool(keys.id), known_propensity)
+        if copies:
+            copies_by_outcome, doubt = copies
+            doubts.append(doubt)
+            groups = survey.equal_rows[survey.equal_rows["with_outcome"] == copies_by_outcome]
+            clusters = LISTED_CLUSTERS + 1  # each group of copies is a cluster, and they are not listed
+            cluster_size = 1 + groups["groups"] @ (groups["size"] * (groups["size"] - 1)) / design.rows.sum()
+    elif survey.clusters is not None:
         doubts += few_clusters(survey.clusters, design, names, experiment.cluster)
-    elif not experiment.cluster and (copies := find_copies(survey.equal_rows, design, bool(keys.id), known)):
-        groups = survey.equal_rows[survey.equal_rows["with_outcome"] == copies[0]]
-        clusters, cluster_size = (
-            LISTED_CLUSTERS + 1,
-            1 + groups["groups"] @ (groups["size"] * (groups["size"] - 1)) / design.rows.sum(),
-        )
-        doubts.append(copies[1])
     doubts += missing_outcomes(survey.by_arm, experiment.outcome, sample, cluster_size)
 
+    # Arms that some customers could not have got, and features that give the arm away (leaks).
     design = support.declared_gaps(design, features, eligible)
     leaks: list[str] = []
-    if known and len(sample):
+    if known_propensity and len(sample):
         design = support.targeted_arms(design, survey.by_arm, matrix)
     if keys.market:
-        # Markets are judged on all their rows.
-        cells, index = survey.by_arm[survey.by_arm["rows"] > 0], features.names.index(keys.market)
-        markets = np.full((len(cells), len(features.names)), np.nan, dtype=np.float32)
-        markets[:, index] = features.coded(keys.market, cells["market"].to_numpy())
-        design, leaks = support.find_gaps(
-            design, features, markets, cells["arm"].to_numpy(), cells["rows"].to_numpy() / cluster_size, [index]
-        )
-    if not known and len(sample):  # a known propensity may follow the features as closely as it likes
-        independent = np.full(len(arm), 1 / (1 + (cluster_size - 1) * len(arm) / design.rows.sum()))
+        design, leaks = _market_gaps(design, features, survey.by_arm, keys.market, cluster_size)
+    if not known_propensity and len(sample):  # a known propensity may follow the features as closely as it likes
+        design_effect = 1 + (cluster_size - 1) * len(arm) / design.rows.sum()  # of the clusters, within the sample
+        independent_rows = np.full(len(arm), 1 / design_effect)
         tried = [index for index, name in enumerate(features.names) if name != keys.market]
-        design, found = support.find_gaps(design, features, matrix, arm, independent, tried)
-        leaks += found + ([] if clusters else support.randomised_whole(design, features, matrix, arm))
+        design, feature_leaks = support.find_gaps(design, features, matrix, arm, independent_rows, tried)
+        leaks += feature_leaks
+        if not clusters:
+            leaks += support.randomised_whole(design, features, matrix, arm)
     doubts += support.support_doubts(design, features, names, leaks)
     if leaks:  # the gaps that go with a leak say nothing of customers
         design = replace(design, gaps=tuple(gap for gap in design.gaps if gap.declared or gap.feature is None))
 
-    mean = survey.by_arm["total"].sum() / survey.by_arm["customers"].sum()
-    nonzero = 1 - survey.by_arm["zeros"].sum() / design.rows.sum()
+    mean_outcome = survey.by_arm["total"].sum() / survey.by_arm["customers"].sum()
+    nonzero_share = 1 - survey.by_arm["zeros"].sum() / design.rows.sum()
+    event_rate = _event_rate(sample["outcome"].to_numpy(), nonzero_share)
     sampling = Sampling(
-        clusters, float(cluster_size), _event_rate(sample["outcome"].to_numpy(), nonzero), float(f"{mean:.9g}")
+        clusters=clusters,
+        cluster_size=float(cluster_size),
+        event_rate=event_rate,
+        mean_outcome=float(f"{mean_outcome:.9g}"),
+        outliers=find_outliers(survey.extremes, survey.by_arm, event_rate, experiment.outcome.column),
+        control_chance=_control_chance(survey.by_arm),
     )
-    outliers = find_outliers(survey.extremes, survey.by_arm, sampling.event_rate, experiment.outcome.column)
-    sampling = replace(sampling, outliers=outliers, control_chance=_control_chance(survey.by_arm))
-    return Examination(design.freed(), doubts, sampling, copies[0] if copies else None)
+    return Examination(design.freed(), doubts, sampling, copies_by_outcome)
+
+
+def _market_gaps(
+    design: Design, features: Features, by_arm: pd.DataFrame, market: str, cluster_size: float
+) -> tuple[Design, list[str]]:
+    """`find_gaps` for the market's column. Markets are judged on all their rows, and not on the sample."""
+    counts = by_arm[by_arm["rows"] > 0]
+    index = features.names.index(market)
+    matrix = np.full((len(counts), len(features.names)), np.nan, dtype=np.float32)
+    matrix[:, index] = features.coded(market, counts["market"].to_numpy())
+    independent_rows = counts["rows"].to_numpy() / cluster_size
+    return support.find_gaps(design, features, matrix, counts["arm"].to_numpy(), independent_rows, [index])
 
 
 def _control_chance(by_arm: pd.DataFrame) -> float | None:
+    """The control group's mean outcome, if every outcome is from 0 to 1."""
     if by_arm["negatives"].any() or by_arm["largest"].max() > 1:
         return None
     control = by_arm[by_arm["arm"] == CONTROL]
     return float(control["total"].sum() / control["customers"].sum())
 
 
-def _event_rate(outcomes: Array, nonzero: float) -> float:
-    """The share of rows whose outcome is not the commonest one. Where that is 0, all rows have been counted."""
+def _event_rate(outcomes: Array, nonzero_share: float) -> float:
+    """The share of rows whose outcome is not the commonest one, from the (N,) sampled outcomes.
+
+    Where the commonest is 0, all rows have been counted, and the answer is `nonzero_share`.
+    """
     values, counts = np.unique(outcomes, return_counts=True)
     if not len(values) or values[counts.argmax()] == 0:
-        return float(nonzero)
+        return float(nonzero_share)
     return float(1 - counts.max() / counts.sum())

@@ -12,6 +12,7 @@ from coarse_spark.errors import counted
 _LARGEST_SHARE = 0.05  # of the other rows' sum of squares, that one row may have in training
 _SURE_SPREADS = 10.0  # a row within this many typical deviations is ordinary, however few the rows
 _FEWEST_EVENTS = 5 * MAX_OUTLIERS  # rows off the median, to know a typical deviation by
+_JUST_SHORT = 0.999  # of the distance to the nearest outlier, so that the ordinary range leaves it out
 
 
 @dataclass(frozen=True)
@@ -24,28 +25,52 @@ class Outliers:
 
 
 def training_range(outcome: Array) -> tuple[float, float]:
-    """What outcomes are clipped to for learning. Valuing takes them as they are."""
+    """Find what outcomes are clipped to for learning. Valuing takes them as they are.
+
+    Args:
+        outcome: (N,) the outcomes.
+
+    Returns:
+        The low and high ends, around the median. They are infinite where too few rows are off the median.
+    """
     centre = float(np.median(outcome))
     squares = np.sort((outcome[outcome != centre] - centre) ** 2)
     if len(squares) < _FEWEST_EVENTS:
         return -np.inf, np.inf
-    rest = squares[:-MAX_OUTLIERS]
-    reach = float(np.sqrt(max(_LARGEST_SHARE * rest.sum(), _SURE_SPREADS**2 * rest.mean())))
+    ordinary = squares[:-MAX_OUTLIERS]
+    largest_square = max(_LARGEST_SHARE * ordinary.sum(), _SURE_SPREADS**2 * ordinary.mean())
+    reach = float(np.sqrt(largest_square))
     return centre - reach, centre + reach
 
 
 def find_outliers(extremes: pd.DataFrame, by_arm: pd.DataFrame, event_rate: float, column: str) -> Outliers | None:
-    """`extremes` has the `name` and `outcome` of the rows that are furthest from the mean, in that order."""
-    rows, total, squares = (float(by_arm[name].sum()) for name in ("rows", "plain_total", "squares"))
-    for count in range(len(extremes) if rows * event_rate >= _FEWEST_EVENTS else 0, 0, -1):
+    """Find the largest set of extreme rows in which each varies more than all the other rows together.
+
+    Args:
+        extremes: The `name` and `outcome` of the rows that are furthest from the mean, in that order.
+        by_arm: `Survey.by_arm`.
+        event_rate: The share of rows whose outcome is not the commonest.
+        column: The outcome's column, for the message.
+
+    Returns:
+        The outliers. None if there are none, or too few events to tell.
+    """
+    rows = float(by_arm["rows"].sum())
+    total = float(by_arm["plain_total"].sum())
+    squares = float(by_arm["squares"].sum())
+    events = rows * event_rate
+    candidates = len(extremes) if events >= _FEWEST_EVENTS else 0
+    for count in range(candidates, 0, -1):
         values = extremes["outcome"].to_numpy()[:count]
+        # The mean of the other rows, and their sum of squares around it.
         centre = (total - values.sum()) / (rows - count)
-        rest = squares - (values**2).sum() - (rows - count) * centre**2
-        if (nearest := np.abs(values - centre).min()) ** 2 > max(rest, _SURE_SPREADS**2 * rest / (rows * event_rate)):
+        other_squares = squares - (values**2).sum() - (rows - count) * centre**2
+        nearest = np.abs(values - centre).min()
+        if nearest**2 > max(other_squares, _SURE_SPREADS**2 * other_squares / events):
             named = ", ".join(f"{value:,.10g} ({name})" for name, value in zip(extremes["name"], values, strict=False))
             text = (
                 f"In {counted(count, 'row')}, {column!r} varies more than in all the others together: {named}. The "
                 "policy was learnt with such outcomes capped, and is valued with them as they are."
             )
-            return Outliers(centre - 0.999 * nearest, centre + 0.999 * nearest, text)
+            return Outliers(centre - _JUST_SHORT * nearest, centre + _JUST_SHORT * nearest, text)
     return None

@@ -17,8 +17,10 @@ from coarse_spark.spark.within import Within
 
 OUT_OF_FOLD = f"{INTERNAL}fold_"  # begins the names of the curve columns that owe nothing to the row's fold
 CARRIED = ("key", "unit", "place", "fold", "arm", "raw_outcome", "outcome", "expected", "stated", "estimated")
-# Past this many, or this many for all cells together, clusters are tallied in groups, which are independent too.
-_MOST_CLUSTERS, _ALL_CLUSTERS, _FEWEST_GROUPS = 4_096, 100_000, 64
+# Past these numbers, clusters are tallied in groups, which are independent too.
+_MOST_CLUSTERS = 4_096  # in one tally
+_ALL_CLUSTERS = 100_000  # in the tallies of all cells, or all arms, together
+_FEWEST_GROUPS = 64  # that a tally has room for, however many cells there are
 
 
 @dataclass(frozen=True)
@@ -34,33 +36,49 @@ class Sampling:
 
 
 class HeldOutRows:
-    """`cells` treats each fold of each market as a market, and has the out-of-fold curves as its parameters."""
+    """An experiment's rows, split into cells. A cell is one fold of one market.
+
+    Args:
+        cells: From `cells_of`. It treats each cell as a market, and has the out-of-fold curves as its parameters.
+        design: The experiment's arms.
+        sampling: How its rows were sampled.
+
+    Attributes:
+        scorer: Scores and tallies these rows.
+        market_names: The markets, in order. The one name is None where there is no market column.
+        fold_of: (cells,) each cell's fold.
+        market_of: (cells,) each cell's index in `market_names`.
+        customers: (cells,) each cell's customers.
+    """
 
     def __init__(self, cells: Customers, design: Design, sampling: Sampling) -> None:
-        self.cells, self.design, self.sampling = cells, design, sampling
+        self.cells = cells
+        self.design = design
+        self.sampling = sampling
         room = max(_FEWEST_GROUPS, _ALL_CLUSTERS // max(len(cells.markets), len(design.arms)))
         self.scorer = Scorer(design, min(sampling.clusters, _MOST_CLUSTERS, room))
-        # There are at most ten folds, so the first character of a cell's name is its fold.
+
+        # There are at most ten folds, so the first character of a cell's name is its fold. The rest is its market.
         self.fold_of = np.array([int(str(cell.name)[0]) for cell in cells.markets])
-        places = {name: place for place, name in enumerate(sorted({str(cell.name)[1:] for cell in cells.markets}))}
-        self.market_names = [name or None for name in places]
-        self.market_of = np.array([places[str(cell.name)[1:]] for cell in cells.markets])
+        cell_markets = [str(cell.name)[1:] for cell in cells.markets]
+        market_index = {name: index for index, name in enumerate(sorted(set(cell_markets)))}
+        self.market_names = [name or None for name in market_index]
+        self.market_of = np.array([market_index[name] for name in cell_markets])
         self.customers = np.array([cell.customers for cell in cells.markets])
 
     def cells_of(self, markets: list[int] | tuple[int, ...]) -> np.ndarray:
+        """The indices of the cells of the markets with these indices."""
         return np.flatnonzero(np.isin(self.market_of, markets))
 
 
 def out_of_fold(parameters: Parameters) -> Parameters:
     """The same parameters, read from the out-of-fold curves."""
-    types = [
-        replace(
-            part,
-            effect=tuple(Linear({OUT_OF_FOLD + name: 1.0}) for name in curve_columns(part.name, part.curve)),
-            paid=tuple(OUT_OF_FOLD + name for name in part.paid),
-        )
-        for part in parameters.types
-    ]
+    types = []
+    for coefficients in parameters.types:
+        names = curve_columns(coefficients.name, coefficients.curve)
+        effect = tuple(Linear({OUT_OF_FOLD + name: 1.0}) for name in names)
+        paid = tuple(OUT_OF_FOLD + name for name in coefficients.paid)
+        types.append(replace(coefficients, effect=effect, paid=paid))
     return Parameters(tuple(types), weight=parameters.weight)
 
 
@@ -73,9 +91,21 @@ def cells_of(
     more: Mapping[str, Column],
     within: Within | None = None,
 ) -> Customers:
-    """For `HeldOutRows`, from estimated curves. Jobs may also ask for the columns in `more`."""
-    carried = {name: internal(name) for name in (*CARRIED, *paid_errors(design).values())} | {
-        name: F.col(name) for name in map(untested_column, design.gapped_types)
-    }
+    """Split an experiment's rows into cells, for `HeldOutRows`.
+
+    Args:
+        df: The rows, with their estimated curves.
+        design: The experiment's arms.
+        space: The offers that may be made.
+        parameters: Where the curves are read from. Their out-of-fold columns are used.
+        market: Each row's market, if there are markets.
+        more: Further columns that jobs may ask for, by name.
+        within: The groups that share an offer, if any.
+
+    Returns:
+        The rows as customers whose markets are the cells.
+    """
+    carried = {name: internal(name) for name in (*CARRIED, *paid_errors(design).values())}
+    carried |= {name: F.col(name) for name in map(untested_column, design.gapped_types)}
     cell = F.concat(internal("fold").cast("string"), F.lit("") if market is None else market)
     return Customers(df, space, out_of_fold(parameters), cell, carried | dict(more), within)

@@ -12,12 +12,21 @@ from coarse_spark.evaluate.intervals import Totals, tally
 def doubly_robust(
     predicted: Array | float, contrast: Array, outcome: Array, expected: Array | float, propensity: Array
 ) -> Array:
-    """(..., N) scores whose mean estimates an effect, if either the model or the propensities are right.
+    """Give scores whose mean estimates an effect, if either the model or the propensities are right (AIPW).
 
-    `predicted` is the model's effect for each row. It is corrected by the model's error in the arm that the row was in,
-    `outcome - expected`, over the row's chance of that arm. `contrast` is the arm's weight in the effect: 1 if the row
-    got the very offer being valued, -1 for a control, and 0 if its arm says nothing of it. All are (..., N).
-    estimate/scoring.py predicts `expected`, and `Design.contrast` gives the weights.
+    The model's effect is corrected by its error in the arm that the row was in, over the row's chance of that arm.
+    All arguments are (..., N).
+
+    Args:
+        predicted: The model's effect for each row.
+        contrast: The weight of the row's arm in the effect, from `Design.contrast`: 1 if the row got the very offer
+            being valued, -1 for a control, and 0 if its arm says nothing of it.
+        outcome: The observed outcome.
+        expected: The model's outcome in the row's arm, which estimate/scoring.py predicts.
+        propensity: The row's chance of that arm.
+
+    Returns:
+        (..., N) the scores.
     """
     return predicted + contrast * (outcome - expected) / propensity
 
@@ -29,7 +38,10 @@ def paid_errors(design: Design) -> dict[int, str]:
 
 @dataclass(frozen=True)
 class Scorer:
-    """Scores and tallies a batch of an experiment's rows. One without an arm or an outcome weighs nothing."""
+    """Scores and tallies a batch of an experiment's rows. One without an arm or an outcome weighs nothing.
+
+    A batch has N rows. There are D offer types, and `d` is the index of one.
+    """
 
     design: Design
     clusters: int = 0  # how many to tally by; 0 where rows were randomised one by one
@@ -38,49 +50,100 @@ class Scorer:
 
     @property
     def needs(self) -> list[str]:
-        by_type = [*map(untested_column, self.design.gapped_types), *paid_errors(self.design).values()]
-        optional = ["place"] * bool(self.clusters) + ["raw_outcome"] * bool(self.kept)
-        return ["arm", "outcome", "expected", self.propensity, *by_type, *optional]
+        """The columns that a batch must carry."""
+        names = ["arm", "outcome", "expected", self.propensity]
+        names += map(untested_column, self.design.gapped_types)
+        names += paid_errors(self.design).values()
+        if self.clusters:
+            names.append("place")
+        if self.kept:
+            names.append("raw_outcome")
+        return names
 
     def weights(self, batch: Batch) -> Array:
-        counts = batch.columns["arm"] >= 0
+        """(N,): the rows' weights, with 0 for those that do not count."""
+        is_counted = batch.columns["arm"] >= 0
         if self.kept:
-            counts &= (batch.columns["raw_outcome"] >= self.kept[0]) & (batch.columns["raw_outcome"] <= self.kept[1])
-        return batch.weights * counts
+            low, high = self.kept
+            raw_outcome = batch.columns["raw_outcome"]
+            is_counted &= (raw_outcome >= low) & (raw_outcome <= high)
+        return batch.weights * is_counted
 
     def untested(self, batch: Batch) -> Array:
-        """(D, N), as `Design.untested` gave it."""
+        """(D, N): the bits of the arms that each row could not have got, as `Design.untested` gave them."""
         untested = np.zeros((len(self.design.curves), len(batch.weights)), dtype=np.int64)
         for d in self.design.gapped_types:
             untested[d] = batch.columns[untested_column(d)]
         return untested
 
     def scores(self, batch: Batch, predicted: Array | float, contrast: Array) -> Array:
-        outcomes = (batch.columns[name] for name in ("outcome", "expected", self.propensity))
-        return np.where(batch.columns["arm"] >= 0, doubly_robust(predicted, contrast, *outcomes), 0)
+        """Give the rows' `doubly_robust` scores.
+
+        Args:
+            batch: The rows.
+            predicted: (N,) the model's figure for each row.
+            contrast: (N,) the weight of each row's arm in it.
+
+        Returns:
+            (N,) the scores, with 0 for a row without an arm or an outcome.
+        """
+        columns = batch.columns
+        scores = doubly_robust(predicted, contrast, columns["outcome"], columns["expected"], columns[self.propensity])
+        return np.where(columns["arm"] >= 0, scores, 0)
 
     def cost_errors(self, batch: Batch, offers: Array, untested: Array) -> Array:
-        """(N,): what the observed payments add to the model's cost of (N, D) offers."""
-        arm, errors = batch.columns["arm"], np.zeros(len(offers))
-        for d, name in paid_errors(self.design).items():
-            alone = np.where(np.arange(offers.shape[1]) == d, offers, np.nan)
-            if isinstance(self.design.curves[d], ConcaveCurve):
+        """Find what the observed payments add to the model's cost of some offers.
+
+        Args:
+            batch: The rows.
+            offers: (N, D) each row's level of each type, or NaN for none.
+            untested: (D, N) from `untested`.
+
+        Returns:
+            (N,) the doubly robust correction to each row's cost.
+        """
+        design = self.design
+        arm = batch.columns["arm"]
+        errors = np.zeros(len(offers))
+        for d, name in paid_errors(design).items():
+            this_type = np.where(np.arange(offers.shape[1]) == d, offers, np.nan)
+            if isinstance(design.curves[d], ConcaveCurve):
                 # Beyond the arms it is no longer a line, so only the nearest arm's error corrects it.
-                levels = self.design.levels[self.design.open_arms(d)]
-                alone = alone.clip(levels.min(), levels.max())
+                levels = design.levels[design.open_arms(d)]
+                this_type = this_type.clip(levels.min(), levels.max())
             # It is paid on all of the column, and not only on what the offer adds to the control group's.
-            is_measured = self.design.available(untested)[:, self.design.arms_of(d)].any(axis=1)
-            weight = self.design.contrast(alone, arm, untested) + (arm == CONTROL) * is_measured
-            rate = batch.rate(d) * np.abs(np.nan_to_num(offers[:, d])) ** self.design.curves[d].cost_exponent
-            errors += doubly_robust(0, rate * weight, batch.columns[name], 0, batch.columns[self.propensity])
+            is_measured = design.available(untested)[:, design.arms_of(d)].any(axis=1)
+            arm_weight = design.contrast(this_type, arm, untested) + (arm == CONTROL) * is_measured
+            rate = batch.rate(d) * np.abs(np.nan_to_num(offers[:, d])) ** design.curves[d].cost_exponent
+            errors += doubly_robust(
+                predicted=0,
+                contrast=rate * arm_weight,
+                outcome=batch.columns[name],  # which already has the expected figure taken off
+                expected=0,
+                propensity=batch.columns[self.propensity],
+            )
         return np.where(arm >= 0, errors, 0)
 
     def tally(self, batch: Batch, scores: Array, among: Array | bool = True) -> Array:
+        """Tally scores with the rows' weights and clusters.
+
+        Args:
+            batch: The rows.
+            scores: (P, N) their scores.
+            among: (N,) a mask of the rows to count; by default, all.
+
+        Returns:
+            An array of shape `tally_shape(P)`, which adds up over batches.
+        """
         clusters = batch.columns["place"] % self.clusters if self.clusters else None
         return tally(scores, self.weights(batch) * among, clusters, self.clusters)
 
     def tally_shape(self, scores: int) -> tuple[int, int]:
-        return (self.clusters, scores + 1) if self.clusters else (scores + 2, scores + 2)
+        """The shape of a tally of this many scores for each row."""
+        if self.clusters:
+            return self.clusters, scores + 1
+        return scores + 2, scores + 2
 
     def totals(self, sums: Array) -> Totals:
+        """The totals of a tally that has been summed over batches."""
         return Totals(sums, bool(self.clusters))

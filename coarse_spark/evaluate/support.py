@@ -14,17 +14,29 @@ from coarse_spark.evaluate.doubts import FALSE_ALARM, Z_ALARM, Doubt, arm_name
 
 _LEAK = 0.02  # of the rows; if fewer have no controls like them, they only go without offers
 _OPEN = 0.9  # an arm whose weighted rows stand for fewer of the customers was not open to them all
-_FAR = float(np.finfo(np.float32).max)  # stands for no bound, as JSON has no infinity
-_SHOWN_GAPS = 4
+_NO_BOUND = float(np.finfo(np.float32).max)  # as JSON has no infinity
+_BEYOND_CHANCE = 0.8  # of the values that chance would mix, the share of one arm in a feature that was randomised
+_SHOWN_GAPS = 4  # in a message
+
+_Bounds = tuple[float | None, float | None]  # a gap's `low` and `high`; both are None for a missing value
 
 
 def declared_gaps(design: Design, features: Features, eligible: Sequence[Sequence[str]]) -> Design:
-    """`eligible` gives each type's columns, which are among the features."""
-    gaps = [
-        Gap(tuple(design.arms_of(d).tolist()), features.names.index(name), 0.0, 0.0, declared=True)
-        for d, names in enumerate(eligible)
-        for name in names
-    ]
+    """Close each offer type's arms to the customers who are not eligible for it.
+
+    Args:
+        design: The experiment's arms.
+        features: Its features.
+        eligible: Each type's eligibility columns, which are among the features.
+
+    Returns:
+        The design, with a gap wherever one of those columns is false.
+    """
+    gaps = []
+    for d, names in enumerate(eligible):
+        for name in names:
+            arms = tuple(design.arms_of(d).tolist())
+            gaps.append(Gap(arms, features.names.index(name), low=0.0, high=0.0, declared=True))
     return replace(design, gaps=(*design.gaps, *gaps))
 
 
@@ -32,37 +44,63 @@ def targeted_arms(design: Design, by_arm: pd.DataFrame, features: Array) -> Desi
     """Close the arms that, by their known propensities, went only to those whom an earlier policy chose.
 
     They are the offers of a menu that explored. Its random arms remain, each with a small chance for everyone.
+
+    Args:
+        design: The experiment's arms.
+        by_arm: `Survey.by_arm`.
+        features: (N, features) a sample of the rows.
+
+    Returns:
+        The design with those arms closed to everyone. A type whose arms are all targeted keeps them.
     """
     arms = by_arm.groupby("arm").sum()
-    could = design.available(design.untested(features)).mean(axis=0) * arms["customers"].sum()
-    with_arm = by_arm.groupby("market", dropna=False)["customers"].transform("sum").groupby(by_arm["arm"]).sum()
-    shortfall = (_OPEN * np.minimum(could, with_arm) - arms["inverse"]).to_numpy()
-    is_likely = (arms["customers"] > arms["inverse"] / 2).to_numpy()
-    targeted = is_likely & (shortfall > Z_ALARM * np.sqrt(arms["inverse_square"].to_numpy()))
-    closed = [
-        arm
-        for arms in map(design.arms_of, range(len(design.curves)))
-        if not targeted[arms].all()
-        for arm in arms[targeted[arms]].tolist()
-    ]
-    return replace(design, gaps=(*design.gaps, Gap(tuple(closed)))) if closed else design
+    # Two counts of the customers who could have got each arm: by the gaps, and by the markets that ran it.
+    could_have = design.available(design.untested(features)).mean(axis=0) * arms["customers"].sum()
+    market_customers = by_arm.groupby("market", dropna=False)["customers"].transform("sum")
+    in_its_markets = market_customers.groupby(by_arm["arm"]).sum()
+
+    # `inverse` is the sum of weight over propensity: the customers that an arm's rows stand for.
+    shortfall = (_OPEN * np.minimum(could_have, in_its_markets) - arms["inverse"]).to_numpy()
+    is_likely = (arms["customers"] > arms["inverse"] / 2).to_numpy()  # its rows' typical chance is over a half
+    is_targeted = is_likely & (shortfall > Z_ALARM * np.sqrt(arms["inverse_square"].to_numpy()))
+
+    closed = []
+    for d in range(len(design.curves)):
+        type_arms = design.arms_of(d)
+        if not is_targeted[type_arms].all():
+            closed += type_arms[is_targeted[type_arms]].tolist()
+    if not closed:
+        return design
+    return replace(design, gaps=(*design.gaps, Gap(tuple(closed))))
 
 
 def find_gaps(
     design: Design, features: Features, matrix: Array, arm: Array, rows: Array, tried: Sequence[int]
 ) -> tuple[Design, list[str]]:
-    """The design with the gaps that these features show, and the names of those that give the arm away.
+    """Find the values of each feature at which some arm is absent far beyond chance.
 
-    `matrix` is (N, features), and each of its rows counts for as many independent ones as `rows`, (N,), says.
+    Args:
+        design: The experiment's arms, with the gaps known so far.
+        features: Its features.
+        matrix: (N, features) their values.
+        arm: (N,) each row's arm.
+        rows: (N,) how many independent rows each counts for.
+        tried: The indices of the features to test.
+
+    Returns:
+        The design with the gaps that these features show, and the names of those that give the arm away.
     """
-    leaks, available = [], design.available(design.untested(matrix))
+    leaks = []
+    available = design.available(design.untested(matrix))
     for index in tried:
-        values, is_category = matrix[:, index], index in features.categorical
-        absent = _absent_arms(values, is_category, arm, rows, available, len(tried))
+        is_category = index in features.categorical
+        absent = _absent_arms(matrix[:, index], is_category, arm, rows, available, len(tried))
         gaps = [Gap(tuple(arms), index, *bounds) for bounds, arms in absent.items()]
-        if sum(rows @ gap.covers(matrix) for gap in gaps if CONTROL in gap.arms) > _LEAK * rows.sum():
+        without_controls = sum(rows @ gap.covers(matrix) for gap in gaps if CONTROL in gap.arms)
+        if without_controls > _LEAK * rows.sum():
             leaks.append(features.names[index])
         elif gaps:
+            # Where there are no controls, no offer can be measured.
             treated = tuple(range(CONTROL + 1, len(design.arms)))
             gaps = [replace(gap, arms=treated) if CONTROL in gap.arms else gap for gap in gaps]
             design = replace(design, gaps=(*design.gaps, *gaps))
@@ -72,59 +110,95 @@ def find_gaps(
 
 def _absent_arms(
     values: Array, is_category: bool, arm: Array, rows: Array, available: Array, tests: int
-) -> dict[tuple[float | None, float | None], list[int]]:
-    """From each category, or range of a number, to the arms that it lacks far beyond chance."""
-    distinct, place = np.unique(values, return_inverse=True)
-    known = np.count_nonzero(~np.isnan(distinct))
-    least = np.log(len(distinct) * available.shape[1] * tests / FALSE_ALARM)  # no row, where this many were expected
-    absent: dict[tuple[float | None, float | None], list[int]] = {}
-    for tested, could in enumerate(available.T):
-        found, open_rows = (
-            np.bincount(place, rows * chosen, len(distinct)) for chosen in (could & (arm == tested), could)
-        )
-        if not found.any():
+) -> dict[_Bounds, list[int]]:
+    """From each category, or range of a number, to the arms that it lacks far beyond chance.
+
+    `values`, `arm` and `rows` are (N,), and `available` is (N, A). `tests` is the number of features being tested.
+    """
+    distinct, value_index = np.unique(values, return_inverse=True)
+    known = np.count_nonzero(~np.isnan(distinct))  # a missing value sorts after these
+    # To find no row where m are expected has a chance of exp(-m). This m keeps all the tests within FALSE_ALARM.
+    least_expected = np.log(len(distinct) * available.shape[1] * tests / FALSE_ALARM)
+    absent: dict[_Bounds, list[int]] = {}
+    for tested_arm, is_open in enumerate(available.T):
+        # By distinct value: the rows that got the arm, and those that could have.
+        arm_rows = np.bincount(value_index, rows * (is_open & (arm == tested_arm)), len(distinct))
+        open_rows = np.bincount(value_index, rows * is_open, len(distinct))
+        if not arm_rows.any():
             continue
+
         # Neighbouring numbers without the arm form one run. A category, and a missing value, stand alone.
-        starts = (found > 0) | np.append(True, found[:-1] > 0) | is_category | np.isnan(distinct)
-        first = np.flatnonzero(starts)
-        expected = np.add.reduceat(open_rows, first) * found.sum() / open_rows.sum()
-        ends = np.append(first[1:], len(distinct)) - 1
-        for run in np.flatnonzero((found[first] == 0) & (expected > least)):
-            if (
-                not is_category
-                and first[run] < known
-                and _fades(found[:known], open_rows[:known], first[run], ends[run], least)
-            ):
+        starts_run = (arm_rows > 0) | np.append(True, arm_rows[:-1] > 0) | is_category | np.isnan(distinct)
+        firsts = np.flatnonzero(starts_run)
+        lasts = np.append(firsts[1:], len(distinct)) - 1
+        expected = np.add.reduceat(open_rows, firsts) * arm_rows.sum() / open_rows.sum()
+        for run in np.flatnonzero((arm_rows[firsts] == 0) & (expected > least_expected)):
+            first = firsts[run]
+            last = lasts[run]
+            bounds: _Bounds
+            if first >= known:
+                bounds = (None, None)
+            elif is_category:
+                bounds = (float(distinct[first]), float(distinct[last]))
+            elif _is_rare_nearby(arm_rows[:known], open_rows[:known], first, last, least_expected):
                 continue
-            low, high = float(distinct[first[run]]), float(distinct[ends[run]])
-            if not is_category:
-                low, high = -_FAR if first[run] == 0 else low, _FAR if ends[run] == known - 1 else high
-            absent.setdefault((None, None) if first[run] >= known else (low, high), []).append(tested)
+            else:
+                low = -_NO_BOUND if first == 0 else float(distinct[first])
+                high = _NO_BOUND if last == known - 1 else float(distinct[last])
+                bounds = (low, high)
+            absent.setdefault(bounds, []).append(tested_arm)
     return absent
 
 
-def _fades(found: Array, rows: Array, first: int, last: int, least: float) -> bool:
-    """Whether an arm is so rare among as many rows on either side of a run that the run may lack it by chance."""
-    ends, inside = rows.cumsum(), rows[first : last + 1].sum()
-    near = (ends > ends[last] - 2 * inside) & (ends - rows < ends[last] + inside)
-    beside = rows[near].sum() - inside
-    return bool(beside > 0 and inside * found[near].sum() / beside < least)
+def _is_rare_nearby(arm_rows: Array, open_rows: Array, first: int, last: int, least_expected: float) -> bool:
+    """Whether an arm is so rare among as many rows on either side of a run that the run may lack it by chance.
+
+    The arrays are by distinct value, in order, and the run is from `first` to `last` of them.
+    """
+    cumulative = open_rows.cumsum()
+    inside = open_rows[first : last + 1].sum()
+    is_near = (cumulative > cumulative[last] - 2 * inside) & (cumulative - open_rows < cumulative[last] + inside)
+    beside = open_rows[is_near].sum() - inside
+    return bool(beside > 0 and inside * arm_rows[is_near].sum() / beside < least_expected)
 
 
 def randomised_whole(design: Design, features: Features, matrix: Array, arm: Array) -> list[str]:
-    """The features whose values, though each has too few rows to judge alone, each went to one arm."""
+    """Find the features whose values, though each has too few rows to judge alone, each went to one arm.
+
+    Args:
+        design: The experiment's arms.
+        features: Its features.
+        matrix: (N, features) their values.
+        arm: (N,) each row's arm.
+
+    Returns:
+        Those features' names.
+    """
     names = []
+    shares = design.rows / design.rows.sum()
     for name, values in zip(features.names, matrix.T, strict=True):
         order = np.argsort(values, kind="stable")
-        first = np.flatnonzero(np.append(True, values[order][1:] != values[order][:-1]))
-        one_arm = np.minimum.reduceat(arm[order], first) == np.maximum.reduceat(arm[order], first)
-        groups = pd.DataFrame({"size": np.diff(first, append=len(arm)), "one_arm": one_arm, "groups": 1})
-        if rows_sharing_arms(groups, design.rows / design.rows.sum(), beyond_chance=0.8) > _LEAK * len(arm):
+        ordered = values[order]
+        firsts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))  # where each value's rows begin
+        one_arm = np.minimum.reduceat(arm[order], firsts) == np.maximum.reduceat(arm[order], firsts)
+        groups = pd.DataFrame({"size": np.diff(firsts, append=len(arm)), "one_arm": one_arm, "groups": 1})
+        if rows_sharing_arms(groups, shares, beyond_chance=_BEYOND_CHANCE) > _LEAK * len(arm):
             names.append(name)
     return names
 
 
 def support_doubts(design: Design, features: Features, names: list[str], leaks: Sequence[str]) -> list[Doubt]:
+    """Put the leaks, and the gaps that were found in the data, into words.
+
+    Args:
+        design: The experiment's arms, with their gaps.
+        features: Its features.
+        names: Each offer type's name.
+        leaks: The features that give the arm away.
+
+    Returns:
+        A decisive doubt if there are leaks, and a warning if there are such gaps.
+    """
     doubts = []
     if leaks:
         text = (
@@ -133,12 +207,13 @@ def support_doubts(design: Design, features: Features, names: list[str], leaks: 
             "what was randomised, such as a store, give it as experiment.cluster."
         )
         doubts.append(Doubt(text))
-    if found := [gap for gap in design.gaps if gap.feature is not None and not gap.declared]:
-        shown = [
-            f"{listing(arm_name(design, names, arm) for arm in gap.arms)} where {_customers(gap, features)}"
-            for gap in found[:_SHOWN_GAPS]
-        ]
-        more = f"; and {len(found) - _SHOWN_GAPS:,} more" if len(found) > _SHOWN_GAPS else ""
+    gaps = [gap for gap in design.gaps if gap.feature is not None and not gap.declared]
+    if gaps:
+        shown = []
+        for gap in gaps[:_SHOWN_GAPS]:
+            arms = listing(arm_name(design, names, arm) for arm in gap.arms)
+            shown.append(f"{arms} where {_describe_customers(gap, features)}")
+        more = f"; and {len(gaps) - _SHOWN_GAPS:,} more" if len(gaps) > _SHOWN_GAPS else ""
         text = (
             f"Some arms were not tested on some customers: {'; '.join(shown)}{more}. Their offers stay within what was "
             "tested on them, unless the offer's min, max or levels ask for more."
@@ -147,13 +222,16 @@ def support_doubts(design: Design, features: Features, names: list[str], leaks: 
     return doubts
 
 
-def _customers(gap: Gap, features: Features) -> str:
+def _describe_customers(gap: Gap, features: Features) -> str:
+    """The condition that a gap's customers meet, in words."""
     name = features.names[gap.feature or 0]
     if gap.low is None or gap.high is None:
         return f"{name!r} is empty"
     if name in features.categories:
         return f"{name!r} is {features.categories[name][int(gap.low)]!r}"
-    bounds = [
-        f"{word} {bound:.6g}" for word, bound in (("at least", gap.low), ("at most", gap.high)) if abs(bound) < _FAR
-    ]
+    bounds = []
+    if abs(gap.low) < _NO_BOUND:
+        bounds.append(f"at least {gap.low:.6g}")
+    if abs(gap.high) < _NO_BOUND:
+        bounds.append(f"at most {gap.high:.6g}")
     return f"{name!r} is {' and '.join(bounds) or 'not empty'}"

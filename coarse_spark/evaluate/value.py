@@ -23,6 +23,8 @@ FEWEST_ROWS = 100  # for a normal interval to be believed
 FEW_EVENTS = 50  # expected in an arm; with fewer, its own rows may well understate its spread
 _FEWEST_UNITS = 20  # for a market to measure its own spread
 _LARGEST_SCALE = 3  # times the experiment's own: how many customers one row of a small market may stand for
+_SMALLEST_WEIGHT = 1e-300  # keeps a market without outcomes from dividing by zero
+_LEVEL_TOLERANCE = 1e-6  # relative; a level this near to the tested range is within it
 
 
 @dataclass(frozen=True)
@@ -32,9 +34,11 @@ class GivenMenu:
     menu: Array
 
     def offers(self, space: OfferSpace | None, batch: Batch) -> Array:
+        """(N, D): each row's offer. `space` is not used."""
         return options_of(self.menu)[batch.columns["segment"]]
 
     def __call__(self, batch: Batch) -> list[Mixture]:
+        """The one policy, which gives those offers for certain."""
         return [[(1.0, self.offers(None, batch))]]
 
 
@@ -50,6 +54,8 @@ class PolicySums(NamedTuple):
 
 
 class Value(NamedTuple):
+    """A total held-out profit, with its 95% interval."""
+
     profit: float
     low: float
     high: float
@@ -59,8 +65,19 @@ class Value(NamedTuple):
 class Values:
     """P policies, valued in the next pass, and ready once `collected`.
 
-    `by_cell` gives each cell's; `needs` names any further columns that they read. With `by_model`, costs are the
-    model's even where payments were observed. `ordinary` leaves out any outliers.
+    Args:
+        evidence: The checked experiment.
+        by_cell: Each cell's policies.
+        count: P, the number of policies that each gives.
+        needs: Any further columns that they read.
+        is_given: Whether the first policy owes nothing to these rows.
+        by_model: Whether costs are the model's even where payments were observed.
+        kept: The range of raw outcomes whose rows count; by default, all.
+
+    Attributes:
+        ordinary: The same values without the outliers, if there are any.
+        sums: The (cells, P) `PolicySums`, once collected.
+        unmeasured_share: (cells,) the share of each cell's market that no rows stand for, once collected.
     """
 
     def __init__(
@@ -73,114 +90,155 @@ class Values:
         by_model: bool = False,
         kept: tuple[float, float] | None = None,
     ) -> None:
-        self.evidence, rows = evidence, evidence.rows
-        self._is_given = is_given  # the first policy owes nothing to these rows
-        scorer, cells, outliers = replace(rows.scorer, kept=kept), rows.cells, rows.sampling.outliers
+        self.evidence = evidence
+        self._is_given = is_given
+        rows = evidence.rows
+        scorer = replace(rows.scorer, kept=kept)
+
         self.ordinary: Values | None = None
+        outliers = rows.sampling.outliers
         if outliers and not (kept or by_model):
             self.ordinary = Values(evidence, by_cell, count, needs, is_given, kept=(outliers.low, outliers.high))
+
+        # The three sections of `_policy_sums`.
         self._shapes = [scorer.tally_shape(count), (2, count, len(rows.design.arms)), (len(PolicySums._fields), count)]
         size = sum(map(math.prod, self._shapes))
-        summands = (partial(_policy_sums, scorer, cells.space, policies, by_model) for policies in by_cell)
-        self._jobs = [
-            cells.add(cell, summand, size, needs=[*scorer.needs, *needs]) for cell, summand in enumerate(summands)
-        ]
+        self._jobs = []
+        for cell, policies in enumerate(by_cell):
+            summand = partial(_policy_sums, scorer, rows.cells.space, policies, by_model)
+            self._jobs.append(rows.cells.add(cell, summand, size, needs=[*scorer.needs, *needs]))
 
     def collected(self) -> "Values":
-        """Runs the pass, unless something else has."""
-        evidence, rows, jobs, shapes = self.evidence, self.evidence.rows, self._jobs, self._shapes
+        """Run the pass, unless something else has, and return these values ready for use."""
+        evidence = self.evidence
+        rows = evidence.rows
         rows.cells.run()
         if self.ordinary:
             self.ordinary.collected()
-        ends = np.cumsum(list(map(math.prod, shapes)))
-        parts = np.split(np.array([job.value for job in jobs]), ends[:-1], axis=1)
-        self._tallies, self._by_arm, sums = (
-            part.reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=True)
-        )
-        self.sums = PolicySums(*np.swapaxes(sums, 0, 1))
 
-        def by_market(values: Array) -> Array:
+        ends = np.cumsum(list(map(math.prod, self._shapes)))
+        tallies, by_arm, sums = np.split(np.array([job.value for job in self._jobs]), ends[:-1], axis=1)
+        tally_shape, by_arm_shape, sums_shape = self._shapes
+        self._tallies = tallies.reshape(-1, *tally_shape)
+        by_arm = by_arm.reshape(-1, *by_arm_shape)
+        self._arm_weights = by_arm[:, 0]  # (cells, P, A): the weighted sums of contrast over propensity
+        self._arm_squares = by_arm[:, 1]  # (cells, P, A): the sums of its squares
+        self.sums = PolicySums(*np.swapaxes(sums.reshape(-1, *sums_shape), 0, 1))
+
+        def market_total(values: Array) -> Array:
+            """(cells,) -> (cells,): the sum over each cell's market."""
             return np.bincount(rows.market_of, values)[rows.market_of]
 
         # The rows with an outcome stand for their market, unless they are too few to stand for so many.
-        seen = np.array([rows.scorer.totals(sums).weight for sums in self._tallies])
-        usual, wanted = (
-            rows.customers.sum() / seen.sum(),
-            by_market(rows.customers) / np.maximum(by_market(seen), 1e-300),
-        )
-        unmeasured = (by_market(evidence.arm_rows.sum(axis=1)) < FEWEST_ROWS) & (wanted > _LARGEST_SCALE * usual)
-        self._scales = np.where(unmeasured, usual, wanted)
-        self.unmeasured_share = np.where(unmeasured, 1 - usual / wanted, 0)  # by cell, of its market's customers
-        self._everyone = self.totals(np.arange(len(jobs)))
+        observed_weight = np.array([rows.scorer.totals(tally).weight for tally in self._tallies])
+        overall_scale = rows.customers.sum() / observed_weight.sum()
+        market_scale = market_total(rows.customers) / np.maximum(market_total(observed_weight), _SMALLEST_WEIGHT)
+        has_few_rows = market_total(evidence.arm_rows.sum(axis=1)) < FEWEST_ROWS
+        is_unmeasured = has_few_rows & (market_scale > _LARGEST_SCALE * overall_scale)
+        self._scales = np.where(is_unmeasured, overall_scale, market_scale)
+        self.unmeasured_share = np.where(is_unmeasured, 1 - overall_scale / market_scale, 0)
+
+        self._everyone = self.totals(np.arange(len(self._jobs)))
         self._shifts = [shift for doubt in evidence.doubts for shift in doubt.shifts]
         return self
 
     def totals(self, cells: Array) -> Totals:
+        """The P policies' total scores in the cells with these indices, scaled up to all their customers."""
         return Totals.merged(self._tallies[cells], self._scales[cells], bool(self.evidence.rows.scorer.clusters))
 
     def of(self, cells: Array, policy: int, less: int | None = None) -> Value:
-        """The total profit of one policy in these cells, or its paired difference from another's."""
-        unit, totals, scales = np.eye(len(self._everyone.values)), self.totals(cells), self._scales[cells]
-        mix = unit[policy] - (0 if less is None else unit[less])
-        (profit, variance), freedom = totals.combination(mix), totals.freedom(mix)
-        if totals.units < min(_FEWEST_UNITS, self._everyone.units) and totals.units:
-            per_unit = self._everyone.combination(mix)[1] * self._everyone.units / self._everyone.weight**2
-            variance = max(variance, per_unit * totals.weight**2 / totals.units)
+        """Estimate the total profit of one policy, or its paired difference from another's.
+
+        Args:
+            cells: The indices of the cells to add up.
+            policy: The policy's index among the P.
+            less: The index of the policy to subtract, if any.
+
+        Returns:
+            The estimate, with an interval that allows for both sampling error and possible biases.
+        """
+        everyone = self._everyone
+        totals = self.totals(cells)
+        scales = self._scales[cells]
+        identity = np.eye(len(everyone.values))
+        mix = identity[policy] if less is None else identity[policy] - identity[less]  # (P,)
+
+        profit, variance = totals.combination(mix)
+        freedom = totals.freedom(mix)
+        if 0 < totals.units < min(_FEWEST_UNITS, everyone.units):
+            # So few units are given at least the spread of the whole experiment's.
+            _, overall_variance = everyone.combination(mix)
+            unit_variance = overall_variance * everyone.units / everyone.weight**2
+            variance = max(variance, unit_variance * totals.weight**2 / totals.units)
         if profit or variance:
-            variance += (
-                mix @ np.sqrt(np.tensordot(scales**2, self._by_arm[cells, 1], 1) @ self._unseen_spread(cells))
-            ) ** 2
-        low, high = (interval if self._is_given and less is None and mix[0] else cross_fitted_interval)(
-            profit, variance, freedom
-        )
+            arm_squares = np.tensordot(scales**2, self._arm_squares[cells], 1)  # (P, A)
+            unseen_errors = np.sqrt(arm_squares @ self._unseen_spread(cells))  # (P,)
+            variance += (mix @ unseen_errors) ** 2
+
+        is_given_policy = self._is_given and less is None and mix[0] != 0
+        if is_given_policy:
+            low, high = interval(profit, variance, freedom)
+        else:
+            low, high = cross_fitted_interval(profit, variance, freedom)
 
         # Each bias may or may not be there, so the interval runs from all those below to all those above.
-        by_arm = mix @ np.tensordot(scales, self._by_arm[cells, 0], 1)
-        at_stake = self.unmeasured_share[cells] @ (
-            np.abs(self.sums.profit[cells] @ mix) + np.abs(self.sums.cost[cells] @ mix)
-        )
-        biases = np.array(
-            [
-                *(by_arm @ shift for shift in self._shifts),
-                scales @ self.sums.flattened[cells] @ mix,
-                at_stake,
-                -at_stake,
-            ]
-        )
-        biases *= bool(profit or variance or at_stake)
-        return Value(
-            profit, float(low + biases[biases < 0].sum()), float(high + biases[biases > 0].sum()), variance**0.5
-        )
+        arm_weights = mix @ np.tensordot(scales, self._arm_weights[cells], 1)  # (A,)
+        from_doubts = [arm_weights @ shift for shift in self._shifts]
+        from_extrapolation = scales @ self.sums.flattened[cells] @ mix
+        profit_and_cost = np.abs(self.sums.profit[cells] @ mix) + np.abs(self.sums.cost[cells] @ mix)
+        unmeasured = self.unmeasured_share[cells] @ profit_and_cost
+        if profit or variance or unmeasured:
+            biases = np.array([*from_doubts, from_extrapolation, unmeasured, -unmeasured])
+        else:
+            biases = np.zeros(0)
+        low = float(low + biases[biases < 0].sum())
+        high = float(high + biases[biases > 0].sum())
+        return Value(profit, low, high, variance**0.5)
 
     def _unseen_spread(self, cells: Array) -> Array:
         """(A,): what an arm with few events lacks of all the arms' mean squared error.
 
         A control group in which nobody happened to buy shows no spread, and would give an interval far too narrow.
         """
-        evidence, rate = self.evidence, self.evidence.rows.sampling.event_rate
-        rows, squares = evidence.arm_rows[cells].sum(axis=0), evidence.error_squares[cells].sum(axis=0)
+        evidence = self.evidence
+        event_rate = evidence.rows.sampling.event_rate
+        rows = evidence.arm_rows[cells].sum(axis=0)
+        squares = evidence.error_squares[cells].sum(axis=0)
         pooled = squares.sum() / max(rows.sum(), 1)
-        if rows.sum() * rate < FEW_EVENTS:
+        if rows.sum() * event_rate < FEW_EVENTS:
             pooled = max(pooled, evidence.error_squares.sum() / evidence.arm_rows.sum())
-        return np.where(rows * rate < FEW_EVENTS, np.maximum(pooled - squares / np.maximum(rows, 1), 0), 0)
+        shortfall = np.maximum(pooled - squares / np.maximum(rows, 1), 0)
+        return np.where(rows * event_rate < FEW_EVENTS, shortfall, 0)
 
 
 def _policy_sums(scorer: Scorer, space: OfferSpace, policies: Policies, by_model: bool, batch: Batch) -> Array:
-    """The tally of the scores; by arm, the weighted sum and the sum of squares of contrast over propensity;
-    `PolicySums`."""
-    mixtures, arm, arms = policies(batch), batch.columns["arm"], len(scorer.design.arms)
-    weights, untested = scorer.weights(batch), scorer.untested(batch)
-    scores, by_arm, sums = [], [], []
+    """A batch's sums for P policies, as three sections flattened into one array.
+
+    1. The tally of the scores.
+    2. (2, P, A): by arm, the weighted sum and the sum of squares of contrast over propensity.
+    3. (6, P): the `PolicySums`.
+    """
+    mixtures = policies(batch)
+    arm = np.maximum(batch.columns["arm"], 0)  # bincount takes no negative arm
+    arm_count = len(scorer.design.arms)
+    weights = scorer.weights(batch)
+    untested = scorer.untested(batch)
+    scores = []
+    by_arm = []
+    sums = []
     for mixture in mixtures:
-        parts = [
-            [chance * part for part in _scored(scorer, space, offers, batch, untested, by_model)]
-            for chance, offers in mixture
-            if chance
-        ]
-        score, contrast, figures = map(sum, zip(*parts, strict=True))
-        leverage = np.nan_to_num(contrast / batch.columns[scorer.propensity])
-        by_arm.append([np.bincount(np.maximum(arm, 0), part, arms) for part in (weights * leverage, leverage**2)])
+        # A mixture's score, contrast and sums are those of its sets of offers, weighted by their chances.
+        components = []
+        for chance, offers in mixture:
+            if chance:
+                components.append([chance * each for each in _scored(scorer, space, offers, batch, untested, by_model)])
+        score, contrast, figures = map(sum, zip(*components, strict=True))
+
+        error_weight = np.nan_to_num(contrast / batch.columns[scorer.propensity])  # of a row's error, in its score
+        arm_weights = np.bincount(arm, weights * error_weight, arm_count)
+        arm_squares = np.bincount(arm, error_weight**2, arm_count)
         scores.append(score)
+        by_arm.append([arm_weights, arm_squares])
         sums.append(figures)
     sections = [scorer.tally(batch, np.array(scores)), np.swapaxes(by_arm, 0, 1), np.transpose(sums)]
     return np.concatenate([section.ravel() for section in sections])
@@ -189,28 +247,36 @@ def _policy_sums(scorer: Scorer, space: OfferSpace, policies: Policies, by_model
 def _scored(
     scorer: Scorer, space: OfferSpace, offers: Array, batch: Batch, untested: Array, by_model: bool
 ) -> tuple[Array, Array, Array]:
-    """For (N, D) offers: the (N,) scores and contrasts, and the `PolicySums`."""
-    design, customers, arm = scorer.design, batch.unweighted.T, batch.columns["arm"]
-    profit, cost, contrast = (
-        space.profit(offers, customers),
-        space.cost(offers, customers),
-        design.contrast(offers, arm, untested),
-    )
+    """For (N, D) offers: the (N,) scores and contrasts, and the (6,) `PolicySums`."""
+    design = scorer.design
+    customers = batch.unweighted.T
+    arm = batch.columns["arm"]
+    profit = space.profit(offers, customers)
+    cost = space.cost(offers, customers)
+    contrast = design.contrast(offers, arm, untested)
     scores = scorer.scores(batch, profit, contrast)
-    capped, outside, unmeasurable = offers.copy(), np.zeros(len(arm), dtype=bool), np.zeros(len(arm), dtype=bool)
+
+    # Offers outside the levels that were tested on customers like these.
+    capped = offers.copy()  # at the highest level tested
+    is_outside = np.zeros(len(arm), dtype=bool)
+    is_unmeasurable = np.zeros(len(arm), dtype=bool)
     for d, rows, arms in design.alike(offers, untested):
-        low, high = (design.arms[arms[0]].low, design.arms[arms[-1]].high) if len(arms) else (np.inf, np.inf)
-        beyond = ~np.isclose(np.clip(offers[rows, d], low, high), offers[rows, d], 1e-6, 0)
-        capped[rows[beyond], d] = np.minimum(offers[rows[beyond], d], high)
-        outside[rows[beyond]] = True
-        unmeasurable[rows[beyond]] |= len(arms) < 2
+        low = design.arms[arms[0]].low if len(arms) else np.inf
+        high = design.arms[arms[-1]].high if len(arms) else np.inf
+        levels = offers[rows, d]
+        outside_rows = rows[~np.isclose(np.clip(levels, low, high), levels, rtol=_LEVEL_TOLERANCE, atol=0)]
+        capped[outside_rows, d] = np.minimum(offers[outside_rows, d], high)
+        is_outside[outside_rows] = True
+        if len(arms) < 2:
+            is_unmeasurable[outside_rows] = True
+
     flattened = 0.0
     if (capped < offers).any():
+        # The capped offers' effect, at the full offers' cost.
         effect = space.profit(capped, customers) + space.cost(capped, customers)
-        flattened = scorer.weights(batch) @ (
-            scorer.scores(batch, effect - cost, design.contrast(capped, arm, untested)) - scores
-        )
-    totals = np.array([profit, cost, ~is_vacant(offers), outside, unmeasurable]) @ batch.weights
+        capped_scores = scorer.scores(batch, effect - cost, design.contrast(capped, arm, untested))
+        flattened = scorer.weights(batch) @ (capped_scores - scores)
+    totals = np.array([profit, cost, ~is_vacant(offers), is_outside, is_unmeasurable]) @ batch.weights
     if design.paid_on and not by_model:
         scores = scores - scorer.cost_errors(batch, offers, untested)
     return scores, contrast, np.append(totals, flattened)
