@@ -60,7 +60,8 @@ def treatment_of_copies(
     if settings.rules:  # the tree decides, and the prices only show what it costs
         return "counted_off"
     features = _ties(model, settings, specs, "same_offer").features
-    if not has_copies(rows, [*_content(rows, model, settings, specs), *features.columns(rows).values()]):
+    content = [F.lit(0), *_content(rows, model, settings, specs), *features.columns(rows).values()]  # never empty
+    if not has_copies(rows, content):
         return "same_offer"
     together = _best_profit(customers_of(rows, model, settings, specs, {}, cleanup, "same_offer"), settings)
     apart = _best_profit(customers_of(rows, model, settings, specs, {}, cleanup, "counted_off"), settings)
@@ -68,10 +69,12 @@ def treatment_of_copies(
 
 
 def _content(rows: DataFrame, model: FirstStep | None, settings: Settings, specs: ColumnSpecs) -> list[Column]:
-    """All that a customer's choice depends on: the curves and the market."""
+    """All that a customer's choice depends on, less what a model works out from the features."""
     parameters = settings.parameters(model.design if model else None).per_customer()
     market = market_of(rows, settings, specs)
-    return [*(number(rows, name) for name in parameters.aliases), *([] if market is None else [market])]
+    modelled = model.output_columns(parameters.curve_columns) if model else []
+    given = [name for name in parameters.aliases if name not in modelled]
+    return [*(number(rows, name) for name in given), *([] if market is None else [market])]
 
 
 def _ties(model: FirstStep | None, settings: Settings, specs: ColumnSpecs, copies: Copies) -> Ties:

@@ -177,7 +177,8 @@ def _write_fit(fitted: Fit, data: Prepared, config: Config, out: Publication, pr
 
     with progress.stage("assign"):
         summary.assignments = out.path("assignments")
-        from_curves = replace(results.policy, curves_first=True)  # these rows have the curves that the model gave them
+        # These rows have the curves that the model gave them, which spares scoring them again.
+        from_curves = replace(results.policy, curves_first=True)
         write_parquet(assignments(from_curves, fitted.rows, data.specs), summary.assignments)
         if config.explore:
             written = _read_back(fitted.rows.sparkSession, summary.assignments)

@@ -152,6 +152,15 @@ class Content:
         identity = self.columns[self.id] if self.id else None
         return Ties(identity, Features(specs), self.copies, ignored=[*self.columns, *self.curve_columns])
 
+    def aliases_set_by_features(self, columns: list[str]) -> set[str]:
+        """The curves that play no part in telling which rows are copies, as the features already do.
+
+        A model's last digit can differ with a row's place in its batch, which must not make a copy a different row.
+        """
+        if self.copies != "counted_off" or not (self.model and _has_all(columns, self.model.features.names)):
+            return set()
+        return {alias for name, alias in self.assigner.aliases.items() if name in self.curve_columns}
+
     def with_time_zone(self, frame: pd.DataFrame, zone: str) -> pd.DataFrame:
         """`frame`, where the points in time that have lost their zone are taken to be in this one."""
         zoned = {}

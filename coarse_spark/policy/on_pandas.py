@@ -45,7 +45,9 @@ def predict(content: Content, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[s
     if content.needs_ties:
         if needs.id:
             _refuse(named[needs.id], pd.isna(on_pandas.label(named[needs.id], content.columns[needs.id])), "is missing")
-        copies_agree_on = rows.assign(weight=weights) if content.ties_by_weight else rows
+        copies_agree_on = rows.drop(columns=list(content.aliases_set_by_features(columns)))
+        if content.ties_by_weight:
+            copies_agree_on = copies_agree_on.assign(weight=weights)
         rows["tie_breaker"] = tie_breakers(content.ties(columns), named, copies_agree_on, frame)
 
     warnings = content.curve_warnings(columns)

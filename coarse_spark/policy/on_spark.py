@@ -119,6 +119,7 @@ def with_inputs(content: Content, df: DataFrame, with_groups: bool = True) -> tu
     """`df` with any bookkeeping columns that the assigner's inputs need, and those inputs."""
     model = content.model_for(df.columns)
     ties = content.ties(df.columns)
+    set_by_features = content.aliases_set_by_features(df.columns)
     modelled = {name: f"{INTERNAL}curve_{place}" for place, name in enumerate(content.curve_columns if model else [])}
     if model:
         outputs = dict.fromkeys(modelled.values(), "double")
@@ -139,7 +140,8 @@ def with_inputs(content: Content, df: DataFrame, with_groups: bool = True) -> tu
         inputs |= of_group
     if content.needs_ties:
         weights = [read.number(df, content.columns[weight])] if weight and content.reads_weight else []
-        df = with_tie_breakers(df, ties, [*inputs.values(), *weights], content.curve_columns)
+        shared = [value for alias, value in inputs.items() if alias not in set_by_features]
+        df = with_tie_breakers(df, ties, [*shared, *weights], content.curve_columns)
         inputs["tie_breaker"] = F.col(TIE_BREAKER)
     return df, inputs
 

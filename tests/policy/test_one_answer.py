@@ -3,6 +3,7 @@
 import datetime
 import sys
 import warnings
+from dataclasses import replace
 
 import mlflow
 import numpy as np
@@ -15,6 +16,7 @@ from benchmarks import local
 from benchmarks.differential.surfaces import session_zone
 from coarse_spark import CoarsePersonalizer, InputError, Policy
 from coarse_spark.data.digest import digest
+from coarse_spark.estimate.model import FirstStep
 from coarse_spark.spark.frames import with_columns
 from tests.builders import job_config
 from tests.solve.helpers import fitted
@@ -75,6 +77,17 @@ def test_copies_are_counted_off_only_with_a_warning_and_alike_on_both_surfaces(s
     given = policy.predict(frame.sample(frac=1, random_state=0)).sort_index()
     assert given["expected_cost"].sum() == policy.predict(frame[["alpha_c", "beta_c"]])["expected_cost"].sum() == 60
     assert segments(policy.transform(spark.createDataFrame(frame[::-1].assign(more=1.0)))) == given["segment"].tolist()
+
+
+def test_a_models_last_digit_does_not_tell_copies_apart(monkeypatch):
+    table = experiment().assign(x=lambda t: np.sign(t["x"]))
+    fit = local.fit(table, {"id": "id", "offers": COUPON, "budget": 300, "experiment": EXPERIMENT})[0]
+    policy = Policy(replace(fit._content, id=None, copies="counted_off"))
+    expected = policy.predict(table)["segment"]
+    exact = FirstStep.outputs
+    monkeypatch.setattr(FirstStep, "outputs", lambda *given: exact(*given) * (1 + 1e-15 * (np.arange(1_000) % 2)))
+    assert 0 < expected.sum() < (table["x"] > 0).sum()
+    assert policy.predict(table)["segment"].equals(expected)
 
 
 def test_keeping_the_limits_on_more_copies_counts_them_off(spark):
