@@ -34,13 +34,14 @@ def quick_imports() -> Iterator[None]:
 
 @contextmanager
 def stdout_reserved() -> Iterator[None]:
-    """Send to standard error whatever the block prints, as standard output is for the results alone.
+    """Discard what the block writes to standard output, which is for the results alone.
 
     SciPy's HiGHS prints from C now and then, whatever its options.
     """
     sys.stdout.flush()
     original = os.dup(_STDOUT)
-    os.dup2(_STDERR, _STDOUT)
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), _STDOUT)
     try:
         yield
     finally:

@@ -100,7 +100,8 @@ def other_answers(
                 yield "SQL", _collected(df.selectExpr(ROW, f"{policy.sql} AS segment"))
             if rng.random() < 0.1 and not (counts_off or "same_offer_within" in config):
                 assign = mlflow.pyfunc.spark_udf(spark, uri)
-                columns = [name for name in assign.metadata.get_input_schema().input_names() if name in df.columns]
+                inputs = assign.metadata.get_input_schema()
+                columns = [name for name in inputs.input_names() if name in df.columns] if inputs else []
                 answer = assign(F.struct(*(F.col(f"`{name}`") for name in columns or [ROW])))
                 yield "spark_udf", _collected(df.select(ROW, answer.alias("answer")).select(ROW, "answer.*"))
 

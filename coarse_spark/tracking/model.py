@@ -79,16 +79,17 @@ def save_model(model: LoggedModel, path: Path, run_id: str, typing: Typing = "no
 def _inputs(model: LoggedModel, typing: Typing) -> list[ColSpec]:
     """The signature's inputs. Fields of a struct that get no type are declared once, as the struct."""
     inputs: dict[str, ColSpec] = {}
-    for column in model.inputs:
+    columns = model.inputs
+    if not columns and typing != "none" and model.any_column:
+        columns = [model.any_column]  # Unity Catalog refuses a model with no input
+    for column in columns:
         if typing == "all" or (typing == "where_safe" and column.has_one_type):
             inputs[column.name] = ColSpec(column.mlflow_type, column.name, column.required)
         else:
             name = column.struct or column.name
             inputs.setdefault(name, ColSpec(AnyType(), name, column.required))
     if not inputs and typing == "all":
-        # Unity Catalog refuses a model with no input. It must be required, or MLflow would pass on no rows at all.
-        stand_in = model.any_column
-        return [ColSpec(stand_in.mlflow_type, stand_in.name) if stand_in else ColSpec("string", "unused")]
+        return [ColSpec("string", "unused")]  # required, or MLflow would pass on no rows at all
     return list(inputs.values())
 
 
