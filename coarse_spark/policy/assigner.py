@@ -15,13 +15,26 @@ _DTYPES: dict[str, type] = {"int": np.int32, "string": object, "double": float, 
 
 
 def describe(space: OfferSpace, offer: Array) -> tuple[str | None, float | None]:
-    """An offer's name and level. A bundle of several types has their names joined, and no one level."""
+    """Give an offer's name and level.
+
+    Args:
+        space: The offer types.
+        offer: (D,) the offer's level of each type.
+
+    Returns:
+        The name and the level. A bundle of several types has their names joined, and no one level. No offer has
+        neither.
+    """
     levels = space.levels_of(offer)
-    return " + ".join(levels) or None, next(iter(levels.values())) if len(levels) == 1 else None
+    name = " + ".join(levels) or None
+    level = next(iter(levels.values())) if len(levels) == 1 else None
+    return name, level
 
 
 @dataclass(frozen=True)
 class Assigner:
+    """Gives each customer an offer by their market's rule. Without markets, the one rule's key is None."""
+
     space: OfferSpace
     parameters: Parameters
     rules: dict[str | None, AssignmentRule]
@@ -30,7 +43,7 @@ class Assigner:
 
     @property
     def aliases(self) -> dict[str, str]:
-        """Of the parameters' columns that it reads."""
+        """The alias of each of the parameters' columns that it reads."""
         return {} if self.by_leaf else self.parameters.aliases
 
     @property
@@ -41,50 +54,74 @@ class Assigner:
     @property
     def outputs(self) -> dict[str, str]:
         """The new columns and their SQL types."""
-        numbers = ["level", *(f"level_{name}" for name in self._part_names), "expected_profit", "expected_cost"]
-        explored = {"explored": "boolean", "propensity": "double"} if self.exploration else {}
-        return {"segment": "int", "offer": "string", **dict.fromkeys(numbers, "double"), **explored}
+        outputs = {"segment": "int", "offer": "string", "level": "double"}
+        for name in self._bundled_types:
+            outputs[f"level_{name}"] = "double"
+        outputs |= {"expected_profit": "double", "expected_cost": "double"}
+        if self.exploration:
+            outputs |= {"explored": "boolean", "propensity": "double"}
+        return outputs
 
     @property
-    def _part_names(self) -> list[str]:
-        return [offer_type.name for offer_type in self.space.types if self.space.bundles and not offer_type.parts]
+    def _bundled_types(self) -> list[str]:
+        """The names of the types that bundles are made of. Each has a column for its level."""
+        if not self.space.bundles:
+            return []
+        return [offer_type.name for offer_type in self.space.types if not offer_type.parts]
 
     def __call__(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """`rows` has the parameters' columns by their aliases and, where they are needed, market and tie_breaker."""
+        """Assign some customers.
+
+        Args:
+            rows: The parameters' columns by their aliases and, where they are needed, `market` and `tie_breaker`.
+
+        Returns:
+            The columns `outputs`, in the rows' order and with a new index.
+        """
         columns = {name: rows[name].to_numpy() for name in rows}
         outputs: dict[str, Array] = {
             name: np.empty(len(rows), _DTYPES[sql_type]) for name, sql_type in self.outputs.items()
         }
-        for market, places in (rows.groupby("market").indices if "market" in rows else {None: slice(None)}).items():
-            batch = Batch(self.parameters, {name: values[places] for name, values in columns.items()})
-            assigned = self._assigned(self.rules[market], batch, len(rows.index[places]))
+        positions_by_market = rows.groupby("market").indices if "market" in rows else {None: slice(None)}
+        for market, positions in positions_by_market.items():
+            batch = Batch(self.parameters, {name: values[positions] for name, values in columns.items()})
+            assigned = self._assigned(self.rules[market], batch, len(rows.index[positions]))
             for column, values in zip(outputs.values(), assigned, strict=True):
-                column[places] = values
+                column[positions] = values
         return pd.DataFrame(outputs)
 
     def _assigned(self, rule: AssignmentRule, batch: Batch, count: int) -> list[Array]:
-        space, options = self.space, options_of(rule.menu)
-        given = segments = tree_segments(rule.tree, batch.columns, count) if rule.tree else rule.segments(space, batch)
-        drawn: list[Array] = []
+        """A (count,) array for each of `outputs`, for customers of one market."""
+        space = self.space
+        options = options_of(rule.menu)
+        segments = tree_segments(rule.tree, batch.columns, count) if rule.tree else rule.segments(space, batch)
+        given = segments  # each customer's index among `options`
+        exploration_columns: list[Array] = []
         if self.exploration:
             options = self.exploration.options(space, rule.menu)
-            given, segments, *drawn = self.exploration.draw(space, rule.menu, segments, batch)
+            given, segments, explored, propensity = self.exploration.draw(space, rule.menu, segments, batch)
+            exploration_columns = [explored, propensity]
+
         names, levels = zip(*(describe(space, offer) for offer in options), strict=True)
-        parts = [[space.levels_of(offer).get(name) for offer in options] for name in self._part_names]
+        bundled_levels = [[space.levels_of(offer).get(name) for offer in options] for name in self._bundled_types]
         if self.by_leaf and rule.tree:
-            money = list(leaf_averages(rule.tree, batch.columns, count))
+            profit, cost = leaf_averages(rule.tree, batch.columns, count)
         else:
-            money = [space.profit(options[given], batch.matrix.T) + 0.0, space.cost(options[given], batch.matrix.T)]
-        return [
-            segments,
-            np.array(names, dtype=object)[given],
-            *np.array([levels, *parts], dtype=float)[:, given],
-            *money,
-            *drawn,
-        ]
+            profit = space.profit(options[given], batch.matrix.T) + 0.0  # adding 0 turns -0 into 0
+            cost = space.cost(options[given], batch.matrix.T)
+        level_columns = np.array([levels, *bundled_levels], dtype=float)[:, given]
+        return [segments, np.array(names, dtype=object)[given], *level_columns, profit, cost, *exploration_columns]
 
     def beside(self, labels: list[str], frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-        """Each frame's `labels` and then its assignments, as columns f0, f1, ..."""
+        """Assign a stream of frames, for `mapInPandas`.
+
+        Args:
+            labels: The columns to carry through.
+            frames: Customers, with those columns and the ones that a call reads.
+
+        Yields:
+            Each frame's `labels` and then its assignments, as columns f0, f1, ...
+        """
         for rows in frames:
-            both = pd.concat([rows[labels].reset_index(drop=True), self(rows)], axis=1)
-            yield both.set_axis([f"f{place}" for place in range(both.shape[1])], axis=1)
+            result = pd.concat([rows[labels].reset_index(drop=True), self(rows)], axis=1)
+            yield result.set_axis([f"f{index}" for index in range(result.shape[1])], axis=1)

@@ -27,10 +27,13 @@ from coarse_spark.estimate.model import FirstStep
 from coarse_spark.policy.assigner import Assigner
 
 _NEEDED = "The policy needs it"
+_SHOWN_COLUMNS = 4  # in a warning
 
 
 @dataclass(frozen=True)
 class Content:
+    """All that a `Policy` holds. Its methods take `columns` to be the names of the columns that customers come with."""
+
     assigner: Assigner
     id: str | None
     market: str | None
@@ -49,7 +52,14 @@ class Content:
     sql: str | None = None  # of its trees
 
     def given(self, columns: list[str]) -> "Content":
-        """For customers with these columns. Trees need no curves, so they do without those that cannot be had."""
+        """Adapt the policy to its customers. Trees need no curves, so they do without those that cannot be had.
+
+        Args:
+            columns: The customers' columns.
+
+        Returns:
+            This policy, or one that has no model and takes profit and cost from its trees' leaves.
+        """
         needs = self.needs(columns)
         if not self.sql or _has_all(columns, [*needs.parameters, *needs.features, *needs.flags]):
             return self
@@ -57,17 +67,24 @@ class Content:
 
     @property
     def is_limited(self) -> bool:
+        """Whether it was fitted under a budget, a cap or a floor."""
         return bool(self.caps or self.floor or any(result.get("budget") for result in self.results))
 
     def limits_for(self, markets: Sequence[str | None]) -> Limits:
-        """For some of its markets."""
-        by_name = {result["market"]: result.get("budget") or {} for result in self.results}
-        budgets = [MarketGroup((place,), by_name[name].get("amount")) for place, name in enumerate(markets)]
-        if any(budget.get("shared") for budget in by_name.values()):
-            budgets = [MarketGroup(tuple(range(len(markets))), budgets[0].budget)]
-        limits = under_limits(
-            budgets, self.caps, self.floor, max(len(r.menu) for r in self.assigner.rules.values())
-        ).limits
+        """Rebuild the limits that it was fitted under.
+
+        Args:
+            markets: The names of some of its markets.
+
+        Returns:
+            The budgets, caps and floors, which refer to markets by their index in `markets`.
+        """
+        budgets = {result["market"]: result.get("budget") or {} for result in self.results}
+        groups = [MarketGroup((index,), budgets[name].get("amount")) for index, name in enumerate(markets)]
+        if any(budget.get("shared") for budget in budgets.values()):
+            groups = [MarketGroup(tuple(range(len(markets))), groups[0].budget)]
+        largest_menu = max(len(rule.menu) for rule in self.assigner.rules.values())
+        limits = under_limits(groups, self.caps, self.floor, largest_menu).limits
         assert limits
         return limits
 
@@ -80,17 +97,29 @@ class Content:
         """The model, unless the customers' curves are to be read from these columns."""
         if not self.model or not _has_all(columns, self._curves_read):
             return self.model
-        return self.model if _has_all(columns, self.model.features.names) and not self.curves_first else None
+        if _has_all(columns, self.model.features.names) and not self.curves_first:
+            return self.model
+        return None
 
     def curve_warnings(self, columns: list[str]) -> list[str]:
-        """For customers with both curves and features. The curves may be left over from an earlier fit."""
+        """Say which is used where customers have both curves and features. The curves may be from an earlier fit.
+
+        Args:
+            columns: The customers' columns.
+
+        Returns:
+            One warning, or none.
+        """
         if not (self.model and _has_all(columns, self._curves_read)):
             return []
-        curves = listing((name for name in self._curves_read if not name.startswith(INTERNAL)), 4)
+        curves = listing((name for name in self._curves_read if not name.startswith(INTERNAL)), _SHOWN_COLUMNS)
         if self.model_for(columns):
-            is_ours = f"{INTERNAL}key" in columns  # a run's curves.parquet
-            return [] if is_ours else [f"The policy ignores {curves}, as it works out the curves from the features."]
-        only_for_model = set(self.model.features.names) - set(self.needs(columns).numbers | self.needs(columns).labels)
+            if f"{INTERNAL}key" in columns:  # a run's curves.parquet
+                return []
+            return [f"The policy ignores {curves}, as it works out the curves from the features."]
+
+        needs = self.needs(columns)
+        only_for_model = set(self.model.features.names) - set(needs.numbers | needs.labels)
         if not any(_has_all(columns, [name]) for name in only_for_model):
             return []
         absent = [name for name in self.model.features.names if not _has_all(columns, [name])]
@@ -99,6 +128,7 @@ class Content:
 
     @property
     def _curves_read(self) -> list[str]:
+        """Those of the model's columns that the assigner reads."""
         return [name for name in self.curve_columns if name in self.assigner.parameters.aliases]
 
     def possible_needs(self) -> Needs:
@@ -108,30 +138,42 @@ class Content:
         return needs
 
     def needs(self, columns: list[str]) -> Needs:
-        """Of customers with these columns.
+        """Work out which columns it reads, and as what.
 
-        The id and the weight are read where given; only ties and lots need the id.
+        The id and the weight are read where given. Only breaking ties and exploring need the id.
+
+        Args:
+            columns: The customers' columns.
+
+        Returns:
+            The columns, by their roles.
         """
-        model, parameters = (
-            self.model_for(columns),
-            Parameters(()) if self.assigner.by_leaf else self.assigner.parameters,
+        model = self.model_for(columns)
+        parameters = Parameters(()) if self.assigner.by_leaf else self.assigner.parameters
+        features = model.features if model else self._tie_features(columns)
+        flags = parameters.eligible_columns
+        from_model = self.curve_columns if model else []
+        numbers = [name for name in self.assigner.aliases if name not in flags and name not in from_model]
+        reads_id = self.needs_ties or _has_all(columns, [self.id or ""])
+        has_weight = _has_all(columns, [self.weight or ""])
+        needs = Needs(
+            id=self.id if reads_id else None,
+            market=self.market,
+            parameters=dict.fromkeys(numbers, _NEEDED),
+            amounts=dict.fromkeys(parameters.cost_columns, _NEEDED),
+            features=dict.fromkeys(features.names, _NEEDED),
+            categories=[*features.categories, *features.dates],
+            weight=self.weight if has_weight else None,
+            within=self.within,
+            flags=dict.fromkeys(flags, _NEEDED),
         )
-        features, flags = model.features if model else self._tie_features(columns), parameters.eligible_columns
-        numbers = [
-            name for name in self.assigner.aliases if name not in flags and not (model and name in self.curve_columns)
-        ]
-        needs = Needs(self.id if self.needs_ties or _has_all(columns, [self.id or ""]) else None, self.market)
-        needs.weight = self.weight if _has_all(columns, [self.weight or ""]) else None
-        needs.within = self.within
-        needs.parameters, needs.amounts = (
-            dict.fromkeys(numbers, _NEEDED),
-            dict.fromkeys(parameters.cost_columns, _NEEDED),
-        )
-        needs.features, needs.flags = dict.fromkeys(features.names, _NEEDED), dict.fromkeys(flags, _NEEDED)
-        needs.categories = [*features.categories, *features.dates]
         for alias, column in self.rule_columns.items():
-            (needs.flags if is_eligible_column(alias) else needs.features)[column.name] = _NEEDED
-            needs.categories += [column.name] * (column.kind in ("text", "date"))
+            if is_eligible_column(alias):
+                needs.flags[column.name] = _NEEDED
+            else:
+                needs.features[column.name] = _NEEDED
+            if column.kind in ("text", "date"):
+                needs.categories.append(column.name)
         return needs
 
     @property
@@ -162,7 +204,15 @@ class Content:
         return {alias for name, alias in self.assigner.aliases.items() if name in self.curve_columns}
 
     def with_time_zone(self, frame: pd.DataFrame, zone: str) -> pd.DataFrame:
-        """`frame`, where the points in time that have lost their zone are taken to be in this one."""
+        """Give a zone back to the points in time that have lost theirs.
+
+        Args:
+            frame: Some customers.
+            zone: The time zone that those points are taken to be in.
+
+        Returns:
+            A copy of `frame` with those columns localised.
+        """
         zoned = {}
         for name, spec in self.columns.items():
             if spec.stored_type == "timestamp" and name in frame and pd.api.types.is_datetime64_dtype(frame[name]):
@@ -171,15 +221,17 @@ class Content:
         return frame.assign(**zoned)
 
     def drift_warnings(self, frame: pd.DataFrame) -> list[str]:
-        """For some new customers, whose curves the model gives."""
+        """Warnings of how some new customers, whose curves the model gives, differ from those it was fitted on."""
         return drift_warnings(self.model.features, self.model.profile, frame) if self.model else []
 
     def _tie_features(self, columns: list[str]) -> Features:
         """The features that tell customers with the same curves apart, where there is no id."""
         wanted = self.ties_by_features and self.needs_ties and not self.id
-        features = self.model.features if self.model and wanted else Features()
-        return features if _has_all(columns, features.names) else Features()
+        if self.model and wanted and _has_all(columns, self.model.features.names):
+            return self.model.features
+        return Features()
 
 
 def _has_all(columns: list[str], names: list[str]) -> bool:
+    """Whether all the names are among the columns, compared in their `folded` form."""
     return set(map(folded, names)) <= set(map(folded, columns))

@@ -16,20 +16,39 @@ def limit_records(
     rules: Sequence[AssignmentRule],
     sums: Sequence[Array],
 ) -> list[Limit]:
-    """By market: `names`, `rules` and their segments' (L + 1, W) `sums`."""
-    offered = [own[OFFERED, space.layout.scored] for own in sums]
-    cost = sum(float(space.cost(rule.menu, own).sum()) for rule, own in zip(rules, offered, strict=True))
+    """Make the summary's record of each limit.
+
+    Args:
+        space: The offer types.
+        limits: The caps and floors.
+        names: Each market's name.
+        rules: Each market's rule.
+        sums: Each market's (L + 1, W) sums of the customer matrix, by segment.
+
+    Returns:
+        A record for each cap, and then one for the floor if there is one.
+    """
+    offered = [market_sums[OFFERED, space.layout.scored] for market_sums in sums]
+    cost = sum(
+        float(space.cost(rule.menu, market_sums).sum()) for rule, market_sums in zip(rules, offered, strict=True)
+    )
     records = []
     for cap in limits.caps:
         markets = range(len(names)) if cap.market is None else [cap.market]
-        used = sum(float((space.use_terms(cap.resource, rules[m].menu) * offered[m]).sum()) for m in markets)
+        name = None if cap.market is None else names[cap.market]
+        used = sum(
+            float((space.use_terms(cap.resource, rules[market].menu) * offered[market]).sum()) for market in markets
+        )
         price = rules[markets[0]].prices.get(cap.resource, 0.0)
-        figures: tuple[float, float | None, float] = (cap.amount, used, price)
-        if cap.key == MIN_RETURN:  # kept as a cap on the floor times cost, less effect
-            figures = (cap.resource.cost, cap.resource.cost - used / cost if cost else None, price * cost)
-        records.append(_record(cap.key, None if cap.market is None else names[cap.market], *figures))
+        if cap.key == MIN_RETURN:
+            # It is kept as a cap on least return * cost - effect, and reported as effect / cost.
+            least_return = cap.resource.cost
+            achieved_return = least_return - used / cost if cost else None
+            records.append(_record(cap.key, name, least_return, achieved_return, price * cost))
+        else:
+            records.append(_record(cap.key, name, cap.amount, used, price))
     if limits.floors:
-        takers = np.concatenate([own[:, space.layout.count] for own in offered])
+        takers = np.concatenate([market_sums[:, space.layout.count] for market_sums in offered])
         fewest = float(takers[takers > 0].min()) if takers.any() else None
         subsidies = sum(max(subsidy, 0.0) for rule in rules for subsidy in rule.subsidies)
         records.append(_record(MIN_CUSTOMERS, None, limits.floors[0], fewest, subsidies))

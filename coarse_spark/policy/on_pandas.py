@@ -18,9 +18,23 @@ from coarse_spark.errors import InputError, counted, listing
 from coarse_spark.estimate.model import FirstStep
 from coarse_spark.policy.content import Content
 
+_SHOWN_EXAMPLES = 3  # of faulty values, in a message
+
 
 def predict(content: Content, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """The assignments, and warnings of how these customers differ from those that the policy was fitted on."""
+    """Check some customers and assign their offers.
+
+    Args:
+        content: The policy.
+        frame: The customers.
+
+    Returns:
+        The assignments, with `frame`'s index, and warnings of how these customers differ from those that the policy
+        was fitted on.
+
+    Raises:
+        InputError: If a column that the policy needs is absent, or has values that it cannot use.
+    """
     table = pandas_columns.with_struct_fields(frame, content.possible_needs().all)
     columns = [str(name) for name in table.columns]
     content = content.given(columns)
@@ -30,6 +44,7 @@ def predict(content: Content, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[s
     for name in named:
         on_pandas.require_readable(named[name], content.columns[name])
 
+    # The assigner's inputs.
     numbers = _numbers(content, needs, named)
     if model:
         numbers |= dict(zip(content.curve_columns, _curves(content, model, named), strict=True))
@@ -41,10 +56,11 @@ def predict(content: Content, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[s
         rows["market"] = _markets(content, named[content.market])
     weights = _weights(content, needs, named)
     if content.within:
-        rows = rows.assign(**_of_groups(content, rows, named, weights))
+        rows = rows.assign(**_group_means(content, rows, named, weights))
     if content.needs_ties:
         if needs.id:
-            _refuse(named[needs.id], pd.isna(on_pandas.label(named[needs.id], content.columns[needs.id])), "is missing")
+            lacks_id = pd.isna(on_pandas.label(named[needs.id], content.columns[needs.id]))
+            _refuse(named[needs.id], lacks_id, "is missing")
         copies_agree_on = rows.drop(columns=list(content.aliases_set_by_features(columns)))
         if content.ties_by_weight:
             copies_agree_on = copies_agree_on.assign(weight=weights)
@@ -54,7 +70,8 @@ def predict(content: Content, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[s
     for name in needs.features:
         warnings += on_pandas.reading_warnings(named[name], content.columns[name])
     if model:
-        warnings += content.drift_warnings(named[:: 1 + len(frame) // CHECKED_ROWS])
+        step = 1 + len(frame) // CHECKED_ROWS
+        warnings += content.drift_warnings(named[::step])
     return content.assigner(rows).set_axis(frame.index), warnings
 
 
@@ -67,6 +84,7 @@ def _needs(content: Content, columns: list[str]) -> Needs:
 
 
 def _numbers(content: Content, needs: Needs, named: pd.DataFrame) -> dict[str, Array]:
+    """The parameters' and flags' columns, each as (N,) checked numbers."""
     numbers = {name: on_pandas.number(named[name], content.columns[name]) for name in needs.parameters | needs.flags}
     for name, column in numbers.items():
         if name in needs.flags:
@@ -78,7 +96,7 @@ def _numbers(content: Content, needs: Needs, named: pd.DataFrame) -> dict[str, A
 
 
 def _curves(content: Content, model: FirstStep, named: pd.DataFrame) -> Array:
-    """(curve columns, N)."""
+    """(curve columns, N): the model's predictions, from checked features."""
     encoded = model.features.encode(named)
     for spec, column in zip(model.features.specs, encoded.T, strict=True):
         _refuse(named[spec.name], np.isinf(column), UNREADABLE.get(spec.kind, ""))
@@ -86,15 +104,16 @@ def _curves(content: Content, model: FirstStep, named: pd.DataFrame) -> Array:
 
 
 def _markets(content: Content, column: pd.Series) -> Array:
+    """(N,): each row's market, which must be one of the policy's."""
     markets = on_pandas.label(column, content.columns[str(column.name)])
     known = list(content.assigner.rules)
-    _refuse(
-        column, ~pd.Series(markets).isin(known).to_numpy(), f"is not one of the policy's markets ({listing(known)})"
-    )
+    is_known = pd.Series(markets).isin(known).to_numpy()
+    _refuse(column, ~is_known, f"is not one of the policy's markets ({listing(known)})")
     return markets
 
 
 def _weights(content: Content, needs: Needs, named: pd.DataFrame) -> Array:
+    """(N,): each row's checked weight, or 1 where none is read."""
     if not needs.weight:
         return np.ones(len(named))
     weights = on_pandas.number(named[needs.weight], content.columns[needs.weight])
@@ -102,29 +121,33 @@ def _weights(content: Content, needs: Needs, named: pd.DataFrame) -> Array:
     return weights
 
 
-def _of_groups(content: Content, rows: pd.DataFrame, named: pd.DataFrame, weights: Array) -> dict[str, Array]:
-    """As `with_group_means` gives them in Spark, to the last bit."""
+def _group_means(content: Content, rows: pd.DataFrame, named: pd.DataFrame, weights: Array) -> dict[str, Array]:
+    """For each row, its group's mean parameters, size and tie-breaker, each (N,).
+
+    They are as `with_group_means` gives them in Spark, to the last bit.
+    """
     assert content.within
     parameters = content.assigner.parameters
     groups = on_pandas.label(named[content.within], content.columns[content.within])
     _refuse(named[content.within], pd.isna(groups), "is missing")
-    places, names = pd.factorize(groups)
+    group_of, names = pd.factorize(groups)
     if content.market:
-        is_split = rows["market"].groupby(places).transform("nunique").to_numpy() > 1
+        is_split = rows["market"].groupby(group_of).transform("nunique").to_numpy() > 1
         _refuse(named[content.within], is_split, "has a value in several markets")
 
     matrix = weights * parameters.matrix({name: rows[name].to_numpy() for name in rows})
-    by_value = np.lexsort(matrix[::-1])
-    sums = np.array([np.bincount(places[by_value], row[by_value], len(names))[places] for row in matrix], dtype=float)
+    order = np.lexsort(matrix[::-1])  # adding in order of value makes the sums independent of the rows' order
+    sums = np.array([np.bincount(group_of[order], row[order], len(names))[group_of] for row in matrix], dtype=float)
     size = sums[parameters.layout.count]
     columns = dict(zip(parameters.of_groups().aliases.values(), [*sums / size, size], strict=True))
-    columns["tie_breaker"] = checksums(names)[places]
+    columns["tie_breaker"] = checksums(names)[group_of]
     return {OF_GROUP + name: column for name, column in columns.items()}
 
 
 def _refuse(column: pd.Series, faulty: Array, reason: str) -> None:
+    """Raise an InputError with examples, if the (N,) mask `faulty` marks any of the column's rows."""
     if faulty.any():
-        examples = listing(column[faulty].drop_duplicates().tolist(), 3)
+        examples = listing(column[faulty].drop_duplicates().tolist(), _SHOWN_EXAMPLES)
         raise InputError(
             f"{counted(faulty.sum(), 'row')}: {column.name!r} {reason}, such as {examples}. Fix or drop them."
         )

@@ -33,36 +33,52 @@ _SAME_AFTER_PANDAS = NumericType | StringType  # a timestamp, for one, comes bac
 
 
 def checked(content: Content, df: DataFrame, source: str) -> tuple[DataFrame, list[str]]:
-    """The rows, and warnings of how they differ from those that the policy was fitted on."""
+    """Check that the policy can be applied to some customers.
+
+    Args:
+        content: The policy.
+        df: The customers.
+        source: What to call them in messages.
+
+    Returns:
+        The rows, and warnings of how they differ from those that the policy was fitted on.
+
+    Raises:
+        InputError: If a column that the policy needs is absent, or has values that it cannot use.
+    """
     needs = content.needs(df.columns)
     model = content.model_for(df.columns)
     df = match_columns(df, needs.all, source)
     read.require_readable(df, (content.columns[name] for name in needs.features), source)
     if model:
         needs.measures = {name: key for name, key in needs.features.items() if name not in needs.categories}
-    rows = check_rows(df, needs, source, _faults(content, df), may_be_empty=True).rows
+    row_count = check_rows(df, needs, source, _faults(content, df), may_be_empty=True).rows
     if content.within and content.market:
         check_one_market(df, content.within, content.columns[content.market])
 
     warnings = content.curve_warnings(df.columns)
     warnings += read.reading_warnings(df, (content.columns[name] for name in needs.features))
-    names = list(dict.fromkeys([*(model.features.names if model else ()), *needs.amounts]))
-    if model and names and rows:
-        readers = [read.label if name in needs.categories else read.number for name in names]
-        values = {f"c{place}": readers[place](df, content.columns[name]) for place, name in enumerate(names)}
-        sample = selected(df, values).sample(fraction=min(1.0, CHECKED_ROWS / rows), seed=0)
+    feature_names = model.features.names if model else []
+    names = list(dict.fromkeys([*feature_names, *needs.amounts]))
+    if model and names and row_count:
+        values = {}
+        for index, name in enumerate(names):
+            reader = read.label if name in needs.categories else read.number
+            values[f"c{index}"] = reader(df, content.columns[name])
+        sample = selected(df, values).sample(fraction=min(1.0, CHECKED_ROWS / row_count), seed=0)
         warnings += content.drift_warnings(to_pandas(sample).set_axis(names, axis=1))
     return df, warnings
 
 
 def _faults(content: Content, df: DataFrame) -> list[Fault]:
-    """Those that only this policy's specs and markets can show."""
+    """The faults in rows that only this policy's specs and markets can show."""
     model = content.model_for(df.columns)
     faults = []
-    for spec in model.features.specs if model else ():
-        if spec.kind == "date":
-            is_unreadable = read.feature(df, spec) == float("inf")
-            faults.append(Fault(f"{spec.name!r} {UNREADABLE['date']}", is_unreadable, spec.name))
+    if model:
+        for spec in model.features.specs:
+            if spec.kind == "date":
+                is_unreadable = read.feature(df, spec) == float("inf")
+                faults.append(Fault(f"{spec.name!r} {UNREADABLE['date']}", is_unreadable, spec.name))
     for spec in content.rule_columns.values():
         if spec.kind != "text":
             is_unreadable = read.rule_value(df, spec) == float("inf")
@@ -76,14 +92,31 @@ def _faults(content: Content, df: DataFrame) -> list[Fault]:
 
 
 def assigned(content: Content, df: DataFrame) -> DataFrame:
-    """Checked rows with the policy's columns added."""
+    """Assign offers, lazily.
+
+    Args:
+        content: The policy.
+        df: Rows that it has `checked`.
+
+    Returns:
+        `df` with the policy's columns added.
+    """
     staged, inputs = with_inputs(content, df)
     result = with_computed(staged, content.assigner, inputs, content.assigner.outputs)
     return result.drop(*(set(staged.columns) - set(df.columns)))
 
 
 def with_segments(content: Content, df: DataFrame, name: str) -> DataFrame:
-    """Checked rows with one column added: the segment that the rule gives, before any exploring."""
+    """Add only the segment that the rule gives, before any exploring.
+
+    Args:
+        content: The policy.
+        df: Rows that it has `checked`.
+        name: The new column's name.
+
+    Returns:
+        `df` with that column added.
+    """
     staged, inputs = with_inputs(content, df)
     assigner = replace(content.assigner, exploration=None)
     result = with_computed(staged, lambda rows: assigner(rows)[["segment"]], inputs, {name: "int"})
@@ -91,37 +124,57 @@ def with_segments(content: Content, df: DataFrame, name: str) -> DataFrame:
 
 
 def assignments(content: Content, df: DataFrame, stored: ColumnSpecs) -> DataFrame:
-    """What is stored: the policy's columns beside the id, market, weight and group or, with no id, all the input's.
+    """Make the table of assignments that is stored.
 
-    `stored` tells which columns are a struct's fields, and so in the input already.
+    Args:
+        content: The policy.
+        df: Rows that it has `checked`.
+        stored: Tells which columns are a struct's fields, and so in the input already.
+
+    Returns:
+        The policy's columns beside the id, market, weight and group or, with no id, beside all the input's.
     """
     if content.id not in df.columns:
-        spare = {name for name in df.columns if name.startswith(INTERNAL) or name in content.curve_columns}
-        spare |= {name for name in df.columns if stored[name].path} - {content.market, content.weight}
+        dropped = {name for name in df.columns if name.startswith(INTERNAL) or name in content.curve_columns}
+        struct_fields = {name for name in df.columns if stored[name].path}
+        dropped |= struct_fields - {content.market, content.weight}
         result = assigned(content, df)
-        return result.select(*(column(name) for name in result.columns if name not in spare))
+        return result.select(*(column(name) for name in result.columns if name not in dropped))
+
     assigner = content.assigner
-    named = dict.fromkeys([content.id, content.market, content.weight, content.within])
-    labels = [str(name) for name in named if name in df.columns]
+    key_columns = dict.fromkeys([content.id, content.market, content.weight, content.within])
+    labels = [str(name) for name in key_columns if name in df.columns]
+    output_names = [*made_way(labels, list(assigner.outputs)), *assigner.outputs]
     if not all(isinstance(df.schema[name].dataType, _SAME_AFTER_PANDAS) for name in labels):
-        kept = [*made_way(labels, list(assigner.outputs)), *assigner.outputs]
-        return assigned(content, df).select(*map(column, kept))
+        return assigned(content, df).select(*map(column, output_names))
+
     # With so few columns to carry, mapInPandas is faster than a UDF, for which Spark holds every row back.
     staged, inputs = with_inputs(content, df)
-    carried = {f"label_{place}": column(name) for place, name in enumerate(labels)}
+    carried = {f"label_{index}": column(name) for index, name in enumerate(labels)}
     sql_types = [*(df.schema[name].dataType.simpleString() for name in labels), *assigner.outputs.values()]
-    schema, names = ", ".join(f"f{place} {sql_type}" for place, sql_type in enumerate(sql_types)), list(carried)
+    schema = ", ".join(f"f{index} {sql_type}" for index, sql_type in enumerate(sql_types))
+    names = list(carried)
     result = selected(staged, inputs | carried).mapInPandas(lambda frames: assigner.beside(names, frames), schema)
-    return result.toDF(*made_way(labels, list(assigner.outputs)), *assigner.outputs)
+    return result.toDF(*output_names)
 
 
 def with_inputs(content: Content, df: DataFrame, with_groups: bool = True) -> tuple[DataFrame, dict[str, Column]]:
-    """`df` with any bookkeeping columns that the assigner's inputs need, and those inputs."""
+    """Build the columns that the assigner reads.
+
+    Args:
+        content: The policy.
+        df: Rows that it has `checked`.
+        with_groups: Whether to add the means of the groups that share an offer, if the policy has such groups.
+
+    Returns:
+        `df` with any bookkeeping columns that the inputs need, and the inputs by their aliases.
+    """
     model = content.model_for(df.columns)
     ties = content.ties(df.columns)
     set_by_features = content.aliases_set_by_features(df.columns)
-    modelled = {name: f"{INTERNAL}curve_{place}" for place, name in enumerate(content.curve_columns if model else [])}
+    modelled = {}  # from each curve column's name to the column that holds the model's prediction of it
     if model:
+        modelled = {name: f"{INTERNAL}curve_{index}" for index, name in enumerate(content.curve_columns)}
         outputs = dict.fromkeys(modelled.values(), "double")
         df = with_computed(df, model.output_frame, model.features.columns(df), outputs)
 
@@ -147,29 +200,48 @@ def with_inputs(content: Content, df: DataFrame, with_groups: bool = True) -> tu
 
 
 def totals(content: Content, assignments: DataFrame) -> list[dict[str, Any]]:
-    """By market. A row counts for its weight, where the assignments have one."""
+    """Add up assignments by market. A row counts for its weight, where the assignments have one.
+
+    Args:
+        content: The policy.
+        assignments: Rows with its columns.
+
+    Returns:
+        For each `market`, in order: its `customers`, those `offered` and any `explored`, its `profit` and `cost`, and
+        the `budget` that it was fitted under.
+    """
     market, weights = _market_and_weights(content, assignments)
-    counts = {"customers": F.lit(True), "offered": F.col("offer").isNotNull()}
-    counts |= {"explored": F.col("explored")} if content.assigner.exploration else {}
-    sums = assignments.groupBy(market).agg(
-        *(F.round(F.sum(weights * flag.cast("int"))).cast("long").alias(name) for name, flag in counts.items()),
-        *(F.sum(weights * F.col(f"expected_{name}")).alias(name) for name in ("profit", "cost")),
-    )
+    flags = {"customers": F.lit(True), "offered": F.col("offer").isNotNull()}
+    if content.assigner.exploration:
+        flags["explored"] = F.col("explored")
+    counts = [F.round(F.sum(weights * flag.cast("int"))).cast("long").alias(name) for name, flag in flags.items()]
+    money = [F.sum(weights * F.col(f"expected_{name}")).alias(name) for name in ("profit", "cost")]
+    sums = assignments.groupBy(market).agg(*counts, *money)
     budgets = {result["market"]: result.get("budget") for result in content.results}
     return [row.asDict() | {"budget": budgets.get(row["market"])} for row in sorted(sums.collect())]
 
 
 def segment_totals(content: Content, assignments: DataFrame) -> list[tuple[Any, ...]]:
-    """The market, number, customers, profit and cost of each segment with an offer."""
+    """Add up assignments by segment.
+
+    Args:
+        content: The policy.
+        assignments: Rows with its columns.
+
+    Returns:
+        The market, number, customers, profit and cost of each segment with an offer.
+    """
     market, weights = _market_and_weights(content, assignments)
-    sums = (F.sum(weights * value) for value in (F.lit(1.0), F.col("expected_profit"), F.col("expected_cost")))
-    return list(map(tuple, assignments.where("segment > 0").groupBy(market, "segment").agg(*sums).collect()))
+    sums = [F.sum(weights * value) for value in (F.lit(1.0), F.col("expected_profit"), F.col("expected_cost"))]
+    by_segment = assignments.where("segment > 0").groupBy(market, "segment").agg(*sums)
+    return [tuple(row) for row in by_segment.collect()]
 
 
 def _market_and_weights(content: Content, assignments: DataFrame) -> tuple[Column, Column]:
-    market, weight = (
-        made_way([name or ""], list(content.assigner.outputs))[0] for name in (content.market, content.weight)
-    )
+    """Each row's market and weight. Their columns may have been renamed, to make way for the policy's."""
+    outputs = list(content.assigner.outputs)
+    market = made_way([content.market or ""], outputs)[0]
+    weight = made_way([content.weight or ""], outputs)[0]
     markets = F.lit(None).cast("string")
     if content.market:
         markets = read.label(assignments, replace(content.columns[content.market], name=market))

@@ -27,9 +27,21 @@ from coarse_spark.spark.frames import cached, number, selected
 from coarse_spark.spark.within import Within
 from coarse_spark.summary import Limit
 
+_TOLERANCE = ROUGH / 10  # of a menu's value, in the search for its prices on the sample
+
 
 def to_reprice(content: Content) -> Content:
-    """The policy as it must check its customers: at new prices it may have to tell equal ones apart."""
+    """Prepare a policy to check its customers: at new prices it may have to tell equal ones apart.
+
+    Args:
+        content: The policy.
+
+    Returns:
+        The same policy, with rules that break ties.
+
+    Raises:
+        InputError: If it is made of trees, or was fitted without a budget or limits.
+    """
     if content.sql:
         raise InputError(
             "keep-limits does not go with rules, which have no prices to find again. Run the job on these customers."
@@ -42,6 +54,8 @@ def to_reprice(content: Content) -> Content:
 
 @dataclass(frozen=True)
 class Repriced:
+    """A policy at its new prices, with what it uses of each limit and earns."""
+
     content: Content
     limits: list[Limit] = field(default_factory=list)
     profit: float = -np.inf  # which stands where the menus cannot keep the limits
@@ -49,24 +63,36 @@ class Repriced:
 
 
 def repriced(content: Content, df: DataFrame) -> Repriced:
-    """For the policy from `to_reprice` and rows that it has checked. Segments keep their numbers."""
+    """Find the prices at which a policy's menus keep their limits on these customers. Segments keep their numbers.
+
+    Args:
+        content: The policy from `to_reprice`.
+        df: Rows that it has checked.
+
+    Returns:
+        The policy at those prices; unchanged if there are no rows.
+
+    Raises:
+        InputError: If the menus cannot keep the limits.
+    """
     if df.isEmpty():
         return Repriced(content)
-    found = _repriced(content, df)
+    result = _repriced(content, df)
     if content.copies == "same_offer" and _has_copies(content, df):
-        apart = _repriced(replace(content, copies="counted_off"), df)
-        if pays_to_count_off(found.profit, apart.profit):
-            found = replace(apart, warnings=[COUNTED_OFF_WARNING])
-    if found.profit == -np.inf:
+        counted_off = _repriced(replace(content, copies="counted_off"), df)
+        if pays_to_count_off(result.profit, counted_off.profit):
+            result = replace(counted_off, warnings=[COUNTED_OFF_WARNING])
+    if result.profit == -np.inf:
         keys = content.limits_for(list(content.assigner.rules)).keys
         raise InputError(
             f"The policy's menus cannot keep {' and '.join(keys)} on these customers. Run the job on them, to choose "
             "new menus."
         )
-    return found
+    return result
 
 
 def _has_copies(content: Content, df: DataFrame) -> bool:
+    """Whether some rows without an id agree in all that the policy reads."""
     if content.id or content.within:
         return False
     staged, inputs = with_inputs(content, df)
@@ -74,60 +100,82 @@ def _has_copies(content: Content, df: DataFrame) -> bool:
 
 
 def _repriced(content: Content, df: DataFrame) -> Repriced:
-    space, rules = content.assigner.space, dict(content.assigner.rules)
+    """Search for prices on a sample, and then settle them by passes over all customers."""
+    space = content.assigner.space
+    rules = dict(content.assigner.rules)
     with ExitStack() as cleanup:
         customers = _customers(content, df, cleanup)
-        names, samples = [market.name for market in customers.markets], customers.sample(SAMPLE_ROWS, SAMPLE_TOTAL)
-        limits, size = content.limits_for(names), max(1, *(len(rules[name].menu) for name in names))
+        names = [market.name for market in customers.markets]
+        samples = customers.sample(SAMPLE_ROWS, SAMPLE_TOTAL)
+        limits = content.limits_for(names)
+        size = max(1, *(len(rules[name].menu) for name in names))
         menus = np.array([padded(rules[name].menu, size) for name in names])
-        search = MenuSearch(space, subsamples(samples, FINE_ROWS), limits, money_scale_of(space, samples), ROUGH / 10)
+
+        search = MenuSearch(space, subsamples(samples, FINE_ROWS), limits, money_scale_of(space, samples), _TOLERANCE)
         search.consider(menus, np.zeros(len(limits.amounts(menus))))
         if limits.floors:
             search.drop_offers()
-        priced = LimitedMenus(
-            space, MarketGroup(tuple(range(len(names))), limits=limits), samples, search.best, search.money_scale
-        )
+        group = MarketGroup(tuple(range(len(names))), limits=limits)
+        priced = LimitedMenus(space, group, samples, search.best, search.money_scale)
         keep_limits(customers, [priced])
     if not priced.solutions:
         return Repriced(content)
-    for name, solution in zip(names, priced.solutions, strict=True):
-        rules[name] = _on_menu(solution.rule, rules[name].menu)
-    found, sums = [solution.rule for solution in priced.solutions], [solution.sums for solution in priced.solutions]
-    prices = {name: float(rule.shadow_price) for name, rule in zip(names, found, strict=True)}
-    results = [
-        result | {"budget": result["budget"] | {"shadow_price": prices.get(result["market"], 0.0)}}
-        if result.get("budget")
-        else result
-        for result in content.results
-    ]
+
+    priced_rules = [solution.rule for solution in priced.solutions]
+    sums = [solution.sums for solution in priced.solutions]
+    shadow_prices = {}
+    for name, rule in zip(names, priced_rules, strict=True):
+        rules[name] = _on_menu(rule, rules[name].menu)
+        shadow_prices[name] = float(rule.shadow_price)
+    results = []
+    for result in content.results:
+        if result.get("budget"):
+            budget = result["budget"] | {"shadow_price": shadow_prices.get(result["market"], 0.0)}
+            results.append(result | {"budget": budget})
+        else:
+            results.append(result)
     content = replace(content, assigner=replace(content.assigner, rules=rules), results=results)
-    return Repriced(content, limit_records(space, limits, names, found, sums), priced.profit)
+    return Repriced(content, limit_records(space, limits, names, priced_rules, sums), priced.profit)
 
 
 def _on_menu(rule: AssignmentRule, menu: Array) -> AssignmentRule:
-    """An offer that was dropped, for want of customers to reach its floor, stays on the menu and is closed."""
+    """The rule, put back on the policy's (L, D) menu.
+
+    An offer that was dropped, for want of customers to reach its floor, stays on the menu and is closed.
+    """
     subsidies = np.where(is_vacant(rule.menu), CLOSED, rule.subsidies or 0.0)[: len(menu)]
     return replace(rule, menu=menu, subsidies=tuple(subsidies.tolist()))
 
 
 def _customers(content: Content, df: DataFrame, cleanup: ExitStack) -> Customers:
+    """The rows as the solver takes them: groups, where those share an offer. `cleanup` releases what is cached."""
+
     def cache(frame: DataFrame) -> DataFrame:
         return cleanup.enter_context(cached(frame))
 
     staged, inputs = with_inputs(content, df, with_groups=False)
-    parameters, weight = content.assigner.parameters, content.weight if content.weight in df.columns else None
+    parameters = content.assigner.parameters
+    weight = content.weight if content.weight in df.columns else None
+
+    # A leading space keeps these names apart from those of the parameters' columns.
     labels = {f" {name}": inputs[name] for name in ("market", "tie_breaker") if name in inputs}
-    labels |= {" within": label(staged, content.columns[content.within])} if content.within else {}
-    read = {name: inputs[alias] for name, alias in parameters.aliases.items()}
-    rows = selected(staged, read | labels | ({weight: number(staged, weight)} if weight else {}))
-    rows = cache(rows) if content.model_for(df.columns) else rows
-    within, ties = (
-        Within(F.col(" within"), cache) if content.within else None,
-        F.col(" within" if content.within else " tie_breaker"),
-    )
+    if content.within:
+        labels[" within"] = label(staged, content.columns[content.within])
+    parameter_columns = {name: inputs[alias] for name, alias in parameters.aliases.items()}
+    columns = parameter_columns | labels
+    if weight:
+        columns[weight] = number(staged, weight)
+    rows = selected(staged, columns)
+    if content.model_for(df.columns):
+        rows = cache(rows)
+
+    within = Within(F.col(" within"), cache) if content.within else None
+    ties = F.col(" within" if content.within else " tie_breaker")
     # Without an id, a tie-breaker tells apart only those with the same curves, and perhaps not even copies.
-    identity = [ties, *(number(rows, name).cast("float") for name in read)]
+    identity = [ties, *(number(rows, name).cast("float") for name in parameter_columns)]
     key = F.xxhash64(*identity) if content.id or within else row_keys(rows, RowKeys(), identity)
-    carried = {"key": key, "unit": key} | ({} if within else {"tie_breaker": ties})
+    carried = {"key": key, "unit": key}
+    if not within:
+        carried["tie_breaker"] = ties
     market = F.col(" market") if content.market else None
     return Customers(rows, content.assigner.space, replace(parameters, weight=weight), market, carried, within).deciding

@@ -12,7 +12,16 @@ _FIRST_YEAR = 10_000  # the year 1, as rules read dates
 
 
 def sql_of(trees: Mapping[str | None, Tree], columns: Columns, market: ColumnSpec | None) -> str:
-    """Spark SQL for `segment`. It is null in a market that has no tree."""
+    """Write a policy's trees as Spark SQL.
+
+    Args:
+        trees: Each market's tree. Without markets, the one key is None.
+        columns: The columns that they read.
+        market: The market's column, if any.
+
+    Returns:
+        One expression for `segment`. It is null in a market that has no tree.
+    """
     if market is None:
         return _expression(trees[None], columns, "") + "\n"
     cases = (
@@ -23,6 +32,15 @@ def sql_of(trees: Mapping[str | None, Tree], columns: Columns, market: ColumnSpe
 
 
 def described(tree: Tree, columns: Columns) -> RuleNode:
+    """Put a tree into the summary's form.
+
+    Args:
+        tree: The tree, or any of its nodes.
+        columns: The columns that it reads.
+
+    Returns:
+        The node, with its test in words and the customers and profit of the leaves below it.
+    """
     leaves = [node for node in nodes(tree) if isinstance(node, Leaf)]
     totals = {"customers": round(sum(leaf.customers for leaf in leaves)), "profit": sum(leaf.profit for leaf in leaves)}
     if isinstance(tree, Leaf):
@@ -30,27 +48,32 @@ def described(tree: Tree, columns: Columns) -> RuleNode:
         return RuleNode.model_validate(totals | {"segment": tree.segment, "eligible": eligible})
     sides = {"yes": described(tree.yes, columns), "no": described(tree.no, columns)}
     column = columns[tree.split.column]
-    return RuleNode.model_validate(totals | sides | {"feature": column.name, "test": _condition(tree.split, column)[1]})
+    _, words = _condition(tree.split, column)
+    return RuleNode.model_validate(totals | sides | {"feature": column.name, "test": words})
 
 
 def _expression(tree: Tree, columns: Columns, indent: str) -> str:
+    """SQL for a node's segment. A chain of "no" branches becomes one CASE with several WHENs."""
     if isinstance(tree, Leaf):
         if tree.eligible:
             return f"CASE WHEN {sql.is_true(columns[tree.eligible])} THEN {tree.segment} ELSE 0 END"
         return str(tree.segment)
-    lines, inner = ["CASE"], indent + "  "
+    lines = ["CASE"]
+    inner = indent + "  "
     while not isinstance(tree, Leaf):
-        condition = _condition(tree.split, columns[tree.split.column])[0]
+        condition, _ = _condition(tree.split, columns[tree.split.column])
         lines.append(f"{inner}WHEN {condition} THEN {_expression(tree.yes, columns, inner)}")
         tree = tree.no
     return "\n".join([*lines, f"{inner}ELSE {_expression(tree, columns, inner)}", f"{indent}END"])
 
 
 def _condition(split: Split, column: ColumnSpec) -> tuple[str, str]:
-    """As SQL, and as the words that follow the column's name."""
+    """A split's test as SQL, and as the words that follow the column's name."""
     if column.kind == "text":
-        alternatives = [", ".join(split.values), "empty" if split.gaps else ""]
-        return sql.is_among(column, split.values, split.gaps), f"is {' or '.join(filter(None, alternatives))}"
+        alternatives = ", ".join(split.values)
+        if split.gaps:
+            alternatives = f"{alternatives} or empty" if alternatives else "empty"
+        return sql.is_among(column, split.values, split.gaps), f"is {alternatives}"
     if split.threshold is None:
         return sql.is_gap(column), "is empty"
     if column.kind == "flag":
@@ -71,8 +94,13 @@ def _condition(split: Split, column: ColumnSpec) -> tuple[str, str]:
 
 def _day_after(threshold: float) -> datetime.date:
     """The first date whose digits are above a number such as 20240300, which need not be a date itself."""
-    year, month, day = int(threshold) // 10_000, int(threshold) // 100 % 100, int(threshold) % 100
-    if not 1 <= month <= 12:
-        return datetime.date(year + (month > 12), 1, 1)
-    following = datetime.date(year + month // 12, month % 12 + 1, 1)
-    return min(datetime.date(year, month, 1) + datetime.timedelta(day), following)
+    digits = int(threshold)  # YYYYMMDD
+    year = digits // 10_000
+    month = digits // 100 % 100
+    day = digits % 100
+    if month < 1:
+        return datetime.date(year, 1, 1)
+    if month > 12:
+        return datetime.date(year + 1, 1, 1)
+    next_month = datetime.date(year + 1, 1, 1) if month == 12 else datetime.date(year, month + 1, 1)
+    return min(datetime.date(year, month, 1) + datetime.timedelta(day), next_month)

@@ -32,38 +32,58 @@ from coarse_spark.version import __version__
 
 
 def to_bytes(content: Content) -> bytes:
-    space = content.assigner.space
-    stored = {"format_version": VERSIONS["policy"], "version": __version__, "id": content.id, "market": content.market}
-    stored |= {"allow_no_offer": space.allow_no_offer, "bundles": space.bundles, "results": content.results}
-    stored["menus"] = [
-        {
-            "market": market,
-            "offers": [space.levels_of(offer) for offer in rule.menu],
-            "shadow_price": float(rule.shadow_price),
-            "exceptions": {f"{fingerprint:016x}": int(segment) for fingerprint, segment in rule.exceptions.items()},
-            "prices": [{"resource": asdict(r), "price": float(p)} for r, p in rule.prices.items() if r != BUDGET],
-            "subsidies": rule.subsidies,
-            "jitter": rule.jitter,
-            "tree": rule.tree and asdict(rule.tree),
-        }
-        for market, rule in content.assigner.rules.items()
-    ]
-    stored["offer_types"] = list(map(_stored_type, space.types, content.assigner.parameters.types))
-    stored |= {"ties_by_features": content.ties_by_features, "weight": content.weight, "additive": space.additive}
-    stored |= {"caps": list(map(asdict, content.caps)), "floor": content.floor, "same_offer_within": content.within}
-    stored |= {"ties_by_weight": content.ties_by_weight, "copies": content.copies, "curves_first": content.curves_first}
-    stored["columns"] = specs_to_json(content.columns.values())
-    stored["rule_columns"] = {
-        alias: {"name": spec.name, "kind": spec.kind} for alias, spec in content.rule_columns.items()
+    """Write a policy in the current format.
+
+    Args:
+        content: The policy.
+
+    Returns:
+        Its JSON, encoded.
+    """
+    assigner = content.assigner
+    space = assigner.space
+    rule_columns = {alias: {"name": spec.name, "kind": spec.kind} for alias, spec in content.rule_columns.items()}
+    stored = {
+        "format_version": VERSIONS["policy"],
+        "version": __version__,
+        "id": content.id,
+        "market": content.market,
+        "allow_no_offer": space.allow_no_offer,
+        "bundles": space.bundles,
+        "results": content.results,
+        "menus": [_stored_rule(space, market, rule) for market, rule in assigner.rules.items()],
+        "offer_types": list(map(_stored_type, space.types, assigner.parameters.types)),
+        "ties_by_features": content.ties_by_features,
+        "weight": content.weight,
+        "additive": space.additive,
+        "caps": [asdict(cap) for cap in content.caps],
+        "floor": content.floor,
+        "same_offer_within": content.within,
+        "ties_by_weight": content.ties_by_weight,
+        "copies": content.copies,
+        "curves_first": content.curves_first,
+        "columns": specs_to_json(content.columns.values()),
+        "rule_columns": rule_columns,
+        "sql": content.sql,
+        "explore": asdict(assigner.exploration) if assigner.exploration else None,
+        "model": model_to_json(content.model) if content.model else None,
     }
-    stored["sql"] = content.sql
-    stored["explore"] = content.assigner.exploration and asdict(content.assigner.exploration)
-    stored["model"] = content.model and model_to_json(content.model)
     return (json.dumps(stored, indent=1, allow_nan=False) + "\n").encode()
 
 
 def from_bytes(data: bytes, name: str) -> Content:
-    """Raises InputError, with this `name` for the file, unless it holds a whole policy of a known version."""
+    """Read a policy of any known format version.
+
+    Args:
+        data: The file's contents.
+        name: What to call the file in messages.
+
+    Returns:
+        The policy.
+
+    Raises:
+        InputError: Unless it holds a whole policy of a known version.
+    """
     try:
         stored = opened(data, "policy", name)
         types, coefficients = zip(*map(_offer_type, stored["offer_types"]), strict=True)
@@ -74,15 +94,14 @@ def from_bytes(data: bytes, name: str) -> Content:
             alias: replace(columns[column["name"]], kind=column["kind"], checks_calendar=True)
             for alias, column in stored["rule_columns"].items()
         }
-        assigner = Assigner(
-            space, Parameters(coefficients), rules, stored["explore"] and Exploration(**stored["explore"])
-        )
+        exploration = Exploration(**stored["explore"]) if stored["explore"] else None
+        assigner = Assigner(space, Parameters(coefficients), rules, exploration)
         return Content(
             assigner,
             id=stored["id"],
             market=stored["market"],
             results=stored["results"],
-            model=stored["model"] and model_from_json(stored["model"], columns),
+            model=model_from_json(stored["model"], columns) if stored["model"] else None,
             columns=columns,
             curves_first=stored["curves_first"],
             ties_by_features=stored["ties_by_features"],
@@ -101,46 +120,81 @@ def from_bytes(data: bytes, name: str) -> Content:
         raise InputError(f"{name} is not a whole policy ({error!r:.200}). Give the policy.json of a run.") from None
 
 
-def _stored_type(offer_type: OfferType, part: Coefficients) -> dict[str, Any]:
-    stored = {"name": part.name, "curve": asdict(part.curve), "min": offer_type.low, "max": offer_type.high}
-    rows = zip((*part.curve.effect_names, "cost"), map(asdict, (*part.effect, part.cost)), strict=True)
-    stored |= {
-        "eligible": part.eligible,
-        "untested": part.untested,
-        "restrictions": list(map(asdict, part.restrictions)),
-        "parts": dict(offer_type.parts),
+def _stored_rule(space: OfferSpace, market: str | None, rule: AssignmentRule) -> dict[str, Any]:
+    """An entry of `menus`. The budget's price has a field to itself."""
+    other_prices = [
+        {"resource": asdict(resource), "price": float(price)}
+        for resource, price in rule.prices.items()
+        if resource != BUDGET
+    ]
+    return {
+        "market": market,
+        "offers": [space.levels_of(offer) for offer in rule.menu],
+        "shadow_price": float(rule.shadow_price),
+        "exceptions": {f"{fingerprint:016x}": int(segment) for fingerprint, segment in rule.exceptions.items()},
+        "prices": other_prices,
+        "subsidies": rule.subsidies,
+        "jitter": rule.jitter,
+        "tree": asdict(rule.tree) if rule.tree else None,
     }
-    return stored | {"levels": offer_type.levels, "tested": offer_type.tested, **dict(rows), "centre": part.centre}
+
+
+def _stored_type(offer_type: OfferType, coefficients: Coefficients) -> dict[str, Any]:
+    """An entry of `offer_types`."""
+    stored = {
+        "name": coefficients.name,
+        "curve": asdict(coefficients.curve),
+        "min": offer_type.low,
+        "max": offer_type.high,
+        "eligible": coefficients.eligible,
+        "untested": coefficients.untested,
+        "restrictions": [asdict(restriction) for restriction in coefficients.restrictions],
+        "parts": dict(offer_type.parts),
+        "levels": offer_type.levels,
+        "tested": offer_type.tested,
+    }
+    for name, effect in zip(coefficients.curve.effect_names, coefficients.effect, strict=True):
+        stored[name] = asdict(effect)
+    stored["cost"] = asdict(coefficients.cost)
+    stored["centre"] = coefficients.centre
+    return stored
 
 
 def _offer_type(stored: dict[str, Any]) -> tuple[OfferType, Coefficients]:
-    name, curve = stored["name"], TypeAdapter(Curve).validate_python(stored["curve"])
-    effect, cost = tuple(Linear(**stored[key]) for key in curve.effect_names), Linear(**stored["cost"])
-    levels, tested = tuple(stored["levels"]), tuple(stored["tested"])
+    """Read an entry of `offer_types`."""
+    name = stored["name"]
+    curve = TypeAdapter(Curve).validate_python(stored["curve"])
+    effect = tuple(Linear(**stored[key]) for key in curve.effect_names)
+    cost = Linear(**stored["cost"])
+    levels = tuple(stored["levels"])
+    tested = tuple(stored["tested"])
     restrictions = tuple(Restriction(**restriction) for restriction in stored["restrictions"])
     offer_type = OfferType(
         name, curve, stored["min"], stored["max"], levels, tested, restrictions, tuple(stored["parts"].items())
     )
-    return offer_type, Coefficients(
+    coefficients = Coefficients(
         name,
         curve,
         effect,
         cost,
-        stored["centre"],
-        {},
-        restrictions,
-        tuple(stored["eligible"]),
-        stored["untested"],
-        paid_columns(name, curve),
+        centre=stored["centre"],
+        arm_columns={},
+        restrictions=restrictions,
+        eligible=tuple(stored["eligible"]),
+        untested=stored["untested"],
+        paid=paid_columns(name, curve),
     )
+    return offer_type, coefficients
 
 
 def _rule(space: OfferSpace, stored: dict[str, Any]) -> AssignmentRule:
+    """Read an entry of `menus`."""
     menu = np.array([space.offer_of(levels) for levels in stored["offers"]]).reshape(-1, len(space.types))
-    if (menu < [min(offer_type.low, 0) for offer_type in space.types]).any() or np.isinf(menu).any():
+    lowest_levels = [min(offer_type.low, 0) for offer_type in space.types]
+    if (menu < lowest_levels).any() or np.isinf(menu).any():
         raise ValueError("a level is negative or infinite")
     exceptions = {int(fingerprint, 16): segment for fingerprint, segment in stored["exceptions"].items()}
-    prices = {Resource(**part["resource"]): float(part["price"]) for part in stored.get("prices", ())}
+    prices = {Resource(**entry["resource"]): float(entry["price"]) for entry in stored.get("prices", ())}
     prices[BUDGET] = float(stored["shadow_price"])
     tree: Tree | None = TypeAdapter(Tree | None).validate_python(stored.get("tree"))
     return AssignmentRule(menu, prices, exceptions, tuple(stored.get("subsidies", ())), stored.get("jitter", 0.0), tree)
