@@ -11,7 +11,7 @@ from coarse_spark.core.menus.lloyd import (
     paper_update,
     with_ideal_levels,
 )
-from coarse_spark.core.menus.search import Effort, search
+from coarse_spark.core.menus.search import Effort, _alike, search
 from coarse_spark.core.sums import segment_sums
 from tests.builders import free_space, listed_space, sample_of
 from tests.oracles import best_within_budget, brute_force, offer_table, random_customers
@@ -114,3 +114,11 @@ def test_a_corrected_sample_promises_no_more_than_can_be_earned():
         start = search(space, sample, 8, Effort())[:1]
         ((_, promised),) = lloyd_on_samples(space, [sample], [start], 1e-12, 200, [everyone.sums(space.scoring(start))])
         assert promised[0] < space.ideal(everyone.matrix.T)[1].sum()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_menus_at_nearly_the_same_levels_count_as_one_optimum_on_either_side_of_zero(sign):
+    menu = sign * np.array([[2.0, np.nan], [np.nan, 10.0]])
+    closeness = np.array([0.04, 0.04])
+    assert _alike(1.01 * menu, menu, closeness)
+    assert not _alike(1.1 * menu, menu, closeness)

@@ -197,6 +197,6 @@ def _contenders(space: OfferSpace, sample: Sample, optima: _Optima, most: int) -
 
 def _alike(menu: Array, other: Array, closeness: Array) -> bool:
     """Return whether two ordered (L, D) menus have the same types, at levels within the (D,) relative `closeness`."""
-    is_close = np.abs(menu - other) <= closeness * other
+    is_close = np.abs(menu - other) <= closeness * np.abs(other)
     is_left_out = np.isnan(menu) & np.isnan(other)
     return bool((is_close | is_left_out).all())
