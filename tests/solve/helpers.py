@@ -17,11 +17,16 @@ from tests import builders
 LEVELS = (0.5, 1.5, 4.0)
 
 
+def keyed(frame):
+    """The frame with the columns that `LocalCustomers` needs."""
+    rows = frame.assign(key=hashing.mix(frame["id"].to_numpy()).view(np.int64), weight=frame.get("weight", 1.0))
+    return rows.assign(unit=rows["key"], tie_breaker=checksums(texts(frame["id"])))
+
+
 def fitted(frame, **keys):
     """Without Spark, and so on a sample that holds every customer."""
     settings, rules = Settings(id="id", **keys), None
-    rows = frame.assign(key=hashing.mix(frame["id"].to_numpy()).view(np.int64), weight=frame.get("weight", 1.0))
-    rows = rows.assign(unit=rows["key"], tie_breaker=checksums(texts(frame["id"])))
+    rows = keyed(frame)
     specs = column_specs(frame, settings.rule_features, settings.market)
     if settings.rules:
         rules = RuleInputs.of(settings, specs)
