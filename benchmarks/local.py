@@ -59,15 +59,20 @@ class LocalCustomers(Customers):
             samples.append(Sample.of(Batch(self.parameters, {name: ranked[name][order] for name in ranked}), np.inf))
         return samples
 
-    def _pass(self, jobs) -> None:
-        for job in jobs:
-            job.value = np.zeros((0, *job.shape) if job.gathers else job.shape)
+    def _pass(self, queries) -> list[np.ndarray]:
+        results = [np.zeros((0, *query.shape) if query.gathers else query.shape) for query in queries]
         for market, columns in enumerate(self._columns):
             for start in range(0, len(columns["key"]), BATCH_ROWS):
                 batch = Batch(self.parameters, {name: columns[name][start : start + BATCH_ROWS] for name in columns})
-                for job in (job for job in jobs if job.market in (market, None)):
-                    part = job.summand(batch)
-                    job.value = np.vstack([job.value, part]) if job.gathers else job.value + np.reshape(part, job.shape)
+                for index, query in enumerate(queries):
+                    if query.market not in (market, None):
+                        continue
+                    part = query.summand(batch)
+                    if query.gathers:
+                        results[index] = np.vstack([results[index], part])
+                    else:
+                        results[index] = results[index] + np.reshape(part, query.shape)
+        return results
 
 
 def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tuple[Policy, dict, list[str]]:

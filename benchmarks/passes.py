@@ -16,6 +16,7 @@ from coarse_spark.config.settings import Settings
 from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.pipeline.customers import customers_of
 from coarse_spark.solve.lloyd_passes import menu_sums
+from coarse_spark.spark.queries import Query
 from coarse_spark.spark.session import get_session
 
 _PARTS = 10
@@ -28,8 +29,7 @@ def main(folder: Path) -> None:
     menu = np.array([[1, np.nan], [2, np.nan], [3, np.nan], [np.nan, 10], [np.nan, 15]])
 
     def lloyd_pass() -> None:
-        customers.add(0, partial(menu_sums, customers.space.scoring(menu[None])), 1, 6, customers.width)
-        customers.run()
+        customers.run(Query(0, partial(menu_sums, customers.space.scoring(menu[None])), (1, 6, customers.width)))
 
     fit = CoarsePersonalizer(**settings).fit
     show("customers, partitions", f"{df.count():,}", str(df.rdd.getNumPartitions()))

@@ -62,7 +62,7 @@ class Evidence:
         if features.names and not rows.sampling.clusters:
             balance = propensities.Balance(rows, features, sample)
         effects = ArmEffects(rows)
-        cells.run()
+        cells.flush()
 
         by_cell = np.array([job.value for job in jobs])  # (cells, A, ARM_SUMS)
         self.arm_rows = by_cell[..., propensities.ARM_SUMS.index("rows")]
@@ -77,7 +77,7 @@ class Evidence:
             self.doubts.append(contradiction)
             rows.scorer = replace(rows.scorer, propensity="estimated")
             effects = ArmEffects(rows)
-            cells.run()
+            cells.flush()
         elif balance:
             self.doubts += balance.doubts(arms["weight"].sum())
 

@@ -112,7 +112,7 @@ class Values:
         """Run the pass, unless something else has, and return these values ready for use."""
         evidence = self.evidence
         rows = evidence.rows
-        rows.cells.run()
+        rows.cells.flush()
         if self.ordinary:
             self.ordinary.collected()
 

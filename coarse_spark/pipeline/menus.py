@@ -11,7 +11,7 @@ from coarse_spark.errors import InputError, counted
 from coarse_spark.evaluate.evidence import Evidence
 from coarse_spark.pipeline.held_out import HeldOutFit
 from coarse_spark.solve.frontier import choose_size, improve, total_profit
-from coarse_spark.solve.full import Full, FullPersonalisation
+from coarse_spark.solve.full import Full, full_personalisation
 from coarse_spark.solve.limits.search import conflicting
 from coarse_spark.solve.lloyd_passes import Solution
 from coarse_spark.solve.solver import OURS, Problem, Solutions, Solver
@@ -148,15 +148,15 @@ def _frontier(
     if study:
         problems += restricted_problems(study, customers.space, sizes)
 
-    full = FullPersonalisation(solver)
-    solutions = solver.solve(problems)
-    customers.run()  # full personalisation's sums, unless one of the solver's passes has carried them
+    full, solutions = customers.run_alongside(
+        full_personalisation(solver), lambda passes: solver.solve(problems, passes=passes)
+    )
 
     passes_before = customers.passes
     baselines = GroupedBaselines(study, solver, sizes, covariates) if study else None
     passes_for_baselines = customers.passes - passes_before
     improve(solver, solutions, baselines.challengers() if baselines else [])
-    return Frontier(solver, solutions, full.outcomes(), baselines, customers.passes - passes_for_baselines)
+    return Frontier(solver, solutions, full, baselines, customers.passes - passes_for_baselines)
 
 
 def _require_affordable(frontier: Frontier, size: int) -> None:

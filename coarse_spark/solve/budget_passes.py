@@ -8,8 +8,9 @@ import numpy as np
 
 from coarse_spark.core import BUDGET, Array, AssignmentRule, Batch, MarketGroup, OfferSpace, Sample
 from coarse_spark.core.prices.shadow_price import PROHIBITIVE_PRICE, SpendCurve, allowance, downgrades
-from coarse_spark.solve.lloyd_passes import Solution
-from coarse_spark.spark.customers import Customers, Job
+from coarse_spark.solve.lloyd_passes import Solution, rule_sums_query
+from coarse_spark.spark.customers import Passes
+from coarse_spark.spark.queries import Query
 
 _BINS = 2_048  # so each pass narrows the price about two thousandfold
 _HISTOGRAMS_AT_ONCE = 900  # their sums fit one pass
@@ -88,7 +89,7 @@ def _first_edges(space: OfferSpace, rules: Sequence[AssignmentRule], samples: Se
     return np.concatenate([[0], inner, [PROHIBITIVE_PRICE]])
 
 
-def find_prices(customers: Customers, searches: Sequence[PriceSearch]) -> None:
+def find_prices(customers: Passes, searches: Sequence[PriceSearch]) -> None:
     """Find each price to the customer, from histograms of where customers trade down, and sum the segments.
 
     Args:
@@ -105,34 +106,32 @@ def find_prices(customers: Customers, searches: Sequence[PriceSearch]) -> None:
             together = []
 
 
-def _narrow_prices(customers: Customers, searches: Sequence[PriceSearch]) -> None:
+def _narrow_prices(customers: Passes, searches: Sequence[PriceSearch]) -> None:
     """Narrow each search's price, with one histogram a market in each pass."""
     for _ in range(_MOST_NARROWINGS):
-        histograms: dict[PriceSearch, list[Job]] = {}
+        queries: dict[PriceSearch, list[Query]] = {}
         for search in searches:
             if search.edges is None:
                 continue
             length = 2 * len(search.edges) + 3
-            histograms[search] = [
-                customers.add(market, partial(_downgrade_histogram, search.space, rule.menu, search.edges), length)
+            queries[search] = [
+                Query(market, partial(_downgrade_histogram, search.space, rule.menu, search.edges), (length,))
                 for market, rule in zip(search.markets, search.rules, strict=True)
             ]
-        customers.run()
-        for search, jobs in histograms.items():
-            search.narrow(np.sum([job.value for job in jobs], axis=0))
+        for search, histograms in customers.run(queries).items():
+            search.narrow(np.sum(histograms, axis=0))
 
 
-def _sum_segments(customers: Customers, searches: Sequence[PriceSearch]) -> None:
+def _sum_segments(customers: Passes, searches: Sequence[PriceSearch]) -> None:
     """Sum the segments at each search's price, and raise the price for as long as they cost more than the budget."""
     nudge = _FIRST_NUDGE
     pending = _unfinished(searches)
     while pending:
-        jobs_by_search = [_submit_segment_sums(customers, search) for search in pending]
-        customers.run()
-        for search, jobs in zip(pending, jobs_by_search, strict=True):
+        results = customers.run([_segment_sums_queries(search, customers.width) for search in pending])
+        for search, sums_by_market in zip(pending, results, strict=True):
             solutions = [
-                Solution(rule, job.value, float(search.space.value(rule.menu, job.value)))
-                for rule, job in zip(search.rules, jobs, strict=True)
+                Solution(rule, sums, float(search.space.value(rule.menu, sums)))
+                for rule, sums in zip(search.rules, sums_by_market, strict=True)
             ]
             spend = sum(solution.cost(search.space) for solution in solutions)
             if spend <= allowance(search.budget):
@@ -151,10 +150,10 @@ def _unfinished(searches: Sequence[PriceSearch]) -> list[PriceSearch]:
     return [search for search in searches if not search.solutions and search.rules[0].shadow_price < PROHIBITIVE_PRICE]
 
 
-def _submit_segment_sums(customers: Customers, search: PriceSearch) -> list[Job]:
-    """For each market, a job for the (L + 1, W) sums of its rule's segments."""
+def _segment_sums_queries(search: PriceSearch, width: int) -> list[Query]:
+    """For each market, the query for the (L + 1, W) sums of its rule's segments."""
     return [
-        customers.add(market, partial(rule.sums, search.space), len(rule.menu) + 1, customers.width)
+        rule_sums_query(market, search.space, rule, width)
         for market, rule in zip(search.markets, search.rules, strict=True)
     ]
 

@@ -10,7 +10,7 @@ from coarse_spark.core.offers import Resource
 from coarse_spark.core.prices.shadow_price import PROHIBITIVE_PRICE
 from coarse_spark.solve.limits.search import full_rules
 from coarse_spark.solve.solver import Solver
-from coarse_spark.spark.customers import Job
+from coarse_spark.spark.queries import Analysis, Query
 
 # Multiples of the sample's shadow price, closest together where the true one probably is.
 _NEAR_PRICES = 1 + np.array([-1, -0.3, -0.1, -0.03, -0.01, -1e-7, 1e-7, 0.01, 0.03, 0.1, 0.4, 3])
@@ -33,67 +33,58 @@ class Full(NamedTuple):
     charged: float
 
 
-class FullPersonalisation:
-    """Full personalisation's profit and cost in each market, within the budgets or limits.
-
-    It only adds jobs, which the solver's next pass carries.
+def full_personalisation(solver: Solver) -> Analysis[dict[int, Full]]:
+    """Full personalisation's profit and cost, within the budgets or limits.
 
     Args:
         solver: The solver, for its customers, groups and samples.
+
+    Returns:
+        The analysis, whose answer has each market's figures.
     """
+    limited = [_under_limits(solver, group) for group in solver.groups if group.limits]
+    others = [_under_budget(solver, group) for group in solver.groups if not group.limits]
 
-    def __init__(self, solver: Solver) -> None:
-        space = solver.customers.space.for_full_personalisation()
-        self._groups = solver.groups
-        self._jobs: dict[int, Job] = {}
-        self._prices: dict[int, Array] = {}
-        self._limited = [_UnderLimits(solver, group) for group in solver.groups if group.limits]
-        for group in solver.groups:
-            if group.limits:
-                continue
-            prices = _prices_to_try(solver, group)
-            for market in group.markets:
-                summand = partial(_profit_and_cost, space, prices)
-                self._jobs[market] = solver.customers.add(market, summand, len(prices), 2)
-                self._prices[market] = prices
+    def joined(by_group: list[dict[int, Full]]) -> dict[int, Full]:
+        return {market: full for by_market in by_group for market, full in by_market.items()}
 
-    def outcomes(self) -> dict[int, Full]:
-        """Each market's figures, once a pass has run."""
-        outcomes: dict[int, Full] = {}
-        for limited in self._limited:
-            outcomes |= limited.outcomes()
-        for group in self._groups:
-            if not group.limits:
-                outcomes |= self._under_budget(group)
-        return outcomes
+    return Analysis(limited + others, joined)
 
-    def _under_budget(self, group: MarketGroup) -> dict[int, Full]:
-        """The figures of a group with a budget, or with none.
 
-        Each price bounds the total by profit + price * (budget - spend). The total is the lowest of those bounds,
-        which no menu can beat. A mix of the two prices on either side of the budget shows how that falls to the
-        markets, and what it costs.
-        """
-        prices = self._prices[group.markets[0]]
-        profits, costs = np.transpose([self._jobs[market].value for market in group.markets])  # (prices, markets)
-        spend = costs.sum(axis=1)
-        if group.budget is None or spend[0] <= group.budget:
-            position = 0.0
-            bound = profits[0].sum()
-        else:
-            # The fractional index of the price that spends the budget. Spend falls, and `interp` needs it to rise.
-            position = float(np.interp(-group.budget, -spend, np.arange(len(prices))))
-            bounds = profits.sum(axis=1) + prices * (group.budget - spend)
-            bound = bounds[prices < PROHIBITIVE_PRICE].min()  # at that price, a rounding error would count
-        profit = _between_rows(profits, position)
-        cost = _between_rows(costs, position)
-        if cost.sum() > 0:
-            profit += max(bound - profit.sum(), 0) * cost / cost.sum()
-        price = float(prices[int(position)])
-        return {
-            market: Full(float(profit[index]), float(cost[index]), {BUDGET: price}, price * float(cost[index]))
-            for index, market in enumerate(group.markets)
-        }
+def _under_budget(solver: Solver, group: MarketGroup) -> Analysis[dict[int, Full]]:
+    """Full personalisation of a group with a budget, or with none."""
+    space = solver.customers.space.for_full_personalisation()
+    prices = _prices_to_try(solver, group)
+    queries = [Query(market, partial(_profit_and_cost, space, prices), (len(prices), 2)) for market in group.markets]
+    return Analysis(queries, partial(_at_budget, group, prices))
+
+
+def _at_budget(group: MarketGroup, prices: Array, sums: list[Array]) -> dict[int, Full]:
+    """A group's figures, from each market's (prices, 2) `_profit_and_cost`.
+
+    Each price bounds the total by profit + price * (budget - spend). The total is the lowest of those bounds,
+    which no menu can beat. A mix of the two prices on either side of the budget shows how that falls to the
+    markets, and what it costs.
+    """
+    profits, costs = np.transpose(sums)  # each (prices, markets)
+    spend = costs.sum(axis=1)
+    if group.budget is None or spend[0] <= group.budget:
+        position = 0.0
+        bound = profits[0].sum()
+    else:
+        # The fractional index of the price that spends the budget. Spend falls, and `interp` needs it to rise.
+        position = float(np.interp(-group.budget, -spend, np.arange(len(prices))))
+        bounds = profits.sum(axis=1) + prices * (group.budget - spend)
+        bound = bounds[prices < PROHIBITIVE_PRICE].min()  # at that price, a rounding error would count
+    profit = _between_rows(profits, position)
+    cost = _between_rows(costs, position)
+    if cost.sum() > 0:
+        profit += max(bound - profit.sum(), 0) * cost / cost.sum()
+    price = float(prices[int(position)])
+    return {
+        market: Full(float(profit[index]), float(cost[index]), {BUDGET: price}, price * float(cost[index]))
+        for index, market in enumerate(group.markets)
+    }
 
 
 def _prices_to_try(solver: Solver, group: MarketGroup) -> Array:
@@ -110,34 +101,32 @@ def _between_rows(table: Array, position: float) -> Array:
     return np.array([np.interp(position, np.arange(len(table)), column) for column in table.T])
 
 
-class _UnderLimits:
+def _under_limits(solver: Solver, group: MarketGroup) -> Analysis[dict[int, Full]]:
     """Full personalisation of one group with several limits.
 
     The total is the bound that the sample's prices give on all customers. A menu of very many offers, which comes
     close to it, shows how it falls to the markets and what it costs.
     """
+    assert group.limits
+    space = solver.customers.space.for_full_personalisation()
+    amounts = [cap.amount for cap in group.limits.caps]
+    rules, prices = full_rules(space, solver.samples_of(group), group.limits)
+    queries = [
+        Query(market, partial(_totals_at_prices, space, rule), (4,))
+        for market, rule in zip(group.markets, rules, strict=True)
+    ]
 
-    def __init__(self, solver: Solver, group: MarketGroup) -> None:
-        assert group.limits
-        space = solver.customers.space.for_full_personalisation()
-        self._markets = group.markets
-        self._caps = group.limits.caps
-        self._rules, self._prices = full_rules(space, solver.samples_of(group), group.limits)
-        self._jobs = [
-            solver.customers.add(market, partial(_totals_at_prices, space, rule), 4)
-            for market, rule in zip(group.markets, self._rules, strict=True)
-        ]
-
-    def outcomes(self) -> dict[int, Full]:
-        """Each market's figures, once a pass has run."""
-        net_profit, menu_profit, cost, customers = np.transpose([job.value for job in self._jobs])  # each (markets,)
-        bound = net_profit.sum() + self._prices @ [cap.amount for cap in self._caps]
+    def figures(totals: list[Array]) -> dict[int, Full]:
+        net_profit, menu_profit, cost, customers = np.transpose(totals)  # each (markets,)
+        bound = net_profit.sum() + prices @ amounts
         profit = menu_profit + (bound - menu_profit.sum()) * customers / customers.sum()
         charged = profit - net_profit
         return {
             market: Full(float(profit[index]), float(cost[index]), rule.prices, float(charged[index]))
-            for index, (market, rule) in enumerate(zip(self._markets, self._rules, strict=True))
+            for index, (market, rule) in enumerate(zip(group.markets, rules, strict=True))
         }
+
+    return Analysis(queries, figures)
 
 
 def _totals_at_prices(space: OfferSpace, rule: AssignmentRule, batch: Batch) -> Array:

@@ -10,7 +10,8 @@ from coarse_spark.core import NO_OFFER, OFFERED, Array, AssignmentRule, Batch, O
 from coarse_spark.core.menus import lloyd
 from coarse_spark.core.offers import menu_order
 from coarse_spark.core.sums import segment_sums
-from coarse_spark.spark.customers import Customers, Job
+from coarse_spark.spark.customers import Passes
+from coarse_spark.spark.queries import Analysis, Query
 
 # Guards. The sample does most of the iterating, so two passes usually suffice; Algorithm 1 converges far more slowly.
 _MOST_PASSES = 5
@@ -50,6 +51,11 @@ class Solution:
         slots = np.flatnonzero(self.sums[OFFERED, space.layout.count] > 0)
         segments = np.append(NO_OFFER, slots + 1)
         return replace(self, rule=self.rule.keeping(slots), sums=self.sums[segments])
+
+
+def rule_sums_query(market: int, space: OfferSpace, rule: AssignmentRule, width: int) -> Query:
+    """The query for the (L + 1, W) sums of a rule's segments in one market, where W is `width`."""
+    return Query(market, partial(rule.sums, space), (len(rule.menu) + 1, width))
 
 
 def menu_sums(scoring: Array, batch: Batch) -> Array:
@@ -108,36 +114,32 @@ class LloydRun:
         self._last_pass: lloyd.Evaluated | None = None
         self.history: list[float] = []
         self.rivals: list[tuple[Array, float]] = []
-        self.readable: tuple[Array, Job] | None = None
+        self.readable: tuple[Array, Array] | None = None
 
     @property
     def solution(self) -> Solution:
         """The best solution, with the run's history, rivals and readable menu."""
-        readable = None
-        if self.readable:
-            menu, job = self.readable
-            readable = (menu, job.value)
-        return replace(self.best, history=self.history, rivals=self.rivals, readable=readable)
+        return replace(self.best, history=self.history, rivals=self.rivals, readable=self.readable)
 
     def sampled_rule(self) -> AssignmentRule:
         """The best of the starts on the sample."""
         profits = self.sample.values(self.space, self.menus)
         return AssignmentRule(self.menus[profits.argmax()])
 
-    def submit(self, customers: Customers) -> Job:
-        """Have the next pass find the (M, L + 1, W) sums of the current menus."""
+    def query(self, width: int) -> Query:
+        """The query for the (M, L + 1, W) sums of the current menus, where W is `width`."""
         scoring = self.space.scoring(self.menus)
-        return customers.add(self.market, partial(menu_sums, scoring), *scoring.shape[:2], customers.width)
+        return Query(self.market, partial(menu_sums, scoring), (*scoring.shape[:2], width))
 
-    def submit_readable(self, customers: Customers) -> None:
-        """Have a pass after the first also sum the menu as it would be delivered.
+    def readable_sums(self, width: int) -> Analysis[tuple[Array, Array]] | None:
+        """The menu as it would be delivered, and its (L + 1, W) sums; None where they are not worth asking for.
 
-        Such a pass is often the last, and tidying then needs no other.
+        A pass after the first is often the last. If it has these sums, tidying needs no other.
         """
-        if self._is_delivered and self.history and not self.sample.is_whole:
-            rule = AssignmentRule(self.space.readable(self.menus[0]))
-            job = customers.add(self.market, partial(rule.sums, self.space), len(rule.menu) + 1, customers.width)
-            self.readable = (rule.menu, job)
+        if not self._is_delivered or not self.history or self.sample.is_whole:
+            return None
+        rule = AssignmentRule(self.space.readable(self.menus[0]))
+        return Analysis(rule_sums_query(self.market, self.space, rule, width), lambda sums: (rule.menu, sums))
 
     @classmethod
     def absorb_all(cls, runs: Sequence["LloydRun"], sums: Sequence[Array], tolerance: float) -> None:
@@ -219,11 +221,11 @@ class PaperRun(LloydRun):
         self.menus = self._rounded_and_ordered(lloyd.paper_lloyd(space, self.menus, self._sample_sums))
         self._finished: list[Solution] = []
 
-    def submit(self, customers: Customers) -> Job:
-        """Have the next pass find the (M, L + 1, W + D) `paper_sums` of the current menus."""
+    def query(self, width: int) -> Query:
+        """The query for the (M, L + 1, W + D) `paper_sums` of the current menus, where W is `width`."""
         scoring = self.space.scoring(self.menus)
         summand = partial(paper_sums, self.space, scoring)
-        return customers.add(self.market, summand, *scoring.shape[:2], len(self.sample.matrix))
+        return Query(self.market, summand, (*scoring.shape[:2], width + len(self.space.types)))
 
     @classmethod
     def absorb_all(cls, runs: Sequence[LloydRun], sums: Sequence[Array], tolerance: float) -> None:
@@ -261,7 +263,7 @@ class PaperRun(LloydRun):
             self.menus = self._rounded_and_ordered(lloyd.paper_lloyd(space, self.menus, sums_of, _SAMPLE_ITERATIONS))
 
 
-def converge(customers: Customers, runs: Sequence[LloydRun], tolerance: float) -> None:
+def converge(customers: Passes, runs: Sequence[LloydRun], tolerance: float) -> None:
     """Advance all the runs in the same passes, until each has converged.
 
     Args:
@@ -273,13 +275,12 @@ def converge(customers: Customers, runs: Sequence[LloydRun], tolerance: float) -
         active = [run for run in runs if len(run.menus)]
         if not active:
             return
-        alike: dict[object, list[tuple[LloydRun, Job]]] = {}
-        for run in active:
+        results = customers.run([(run.query(customers.width), run.readable_sums(customers.width)) for run in active])
+        alike: dict[object, dict[LloydRun, Array]] = {}
+        for run, (sums, readable) in zip(active, results, strict=True):
+            run.readable = readable or run.readable
             kind = (type(run), run.space, run.menus.shape[1], tuple(run.space.prices.items()))
-            alike.setdefault(kind, []).append((run, run.submit(customers)))
-            run.submit_readable(customers)
-        customers.run()
-        for pairs in alike.values():
-            alike_runs = [run for run, _ in pairs]
-            sums = [job.value for _, job in pairs]
-            alike_runs[0].absorb_all(alike_runs, sums, tolerance)
+            alike.setdefault(kind, {})[run] = sums
+        for sums_by_run in alike.values():
+            alike_runs = list(sums_by_run)
+            alike_runs[0].absorb_all(alike_runs, list(sums_by_run.values()), tolerance)

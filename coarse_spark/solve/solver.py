@@ -18,7 +18,7 @@ from coarse_spark.solve.limits.menu_search import MenuSearch
 from coarse_spark.solve.limits.passes import LimitedMenus, keep_limits
 from coarse_spark.solve.limits.search import limited_menus, search_under_limits
 from coarse_spark.solve.lloyd_passes import LloydRun, PaperRun, Solution, converge
-from coarse_spark.spark.customers import Customers
+from coarse_spark.spark.customers import Customers, Passes
 from coarse_spark.spark.progress import Progress
 
 SAMPLE_ROWS = 50_000  # of each market: enough to land within two passes of the optimum
@@ -133,17 +133,21 @@ class Solver:
         largest_market = max(market.rows for market in self.customers.markets)
         self._tolerance = min(self._tolerance, _TOLERANCE_TIMES_MARKET_ROWS / largest_market)
 
-    def solve(self, problems: Sequence[Problem], starts: Starts | None = None) -> Solutions:
+    def solve(
+        self, problems: Sequence[Problem], starts: Starts | None = None, passes: Passes | None = None
+    ) -> Solutions:
         """Solve the problems on all customers, in shared passes.
 
         Args:
             problems: What to solve.
             starts: Menus to start from as well, by problem and market. If given, only the groups that have one are
                 solved.
+            passes: What makes the passes, where `Customers.run_alongside` shares them. By default, the customers.
 
         Returns:
             The solutions, by problem and market. Markets are left out where no menu keeps within their budget.
         """
+        passes = passes or self.customers
         tasks = [
             _Task(problem, group.scaled(problem.budget_factor))
             for problem in problems
@@ -155,18 +159,18 @@ class Solver:
         # Lloyd's iteration on all customers.
         for task in tasks:
             self._begin_budgeted_runs(task)
-        converge(self.customers, [run for task in tasks for run in task.runs], self._tolerance)
+        converge(passes, [run for task in tasks for run in task.runs], self._tolerance)
 
         # The prices that keep each budget.
         for task in tasks:
             task.begin_price_searches(self.samples)
-        find_prices(self.customers, [search for task in tasks for search in task.searches])
+        find_prices(passes, [search for task in tasks for search in task.searches])
 
         # The prices that keep several limits.
         for task in tasks:
             if task.menus:
                 task.limited = limited_menus(task.menus, task.group, self.samples_of(task.group))
-        keep_limits(self.customers, [task.limited for task in tasks if task.limited])
+        keep_limits(passes, [task.limited for task in tasks if task.limited])
 
         solutions: Solutions = {problem: {} for problem in problems}
         for task in tasks:

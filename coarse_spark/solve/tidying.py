@@ -1,17 +1,17 @@
 """Menus that a person would run: levels of a few digits, and no offer that adds next to nothing."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from coarse_spark.core import BUDGET, OFFERED, Array, AssignmentRule, MarketGroup, OfferSpace, Sample
+from coarse_spark.core import BUDGET, OFFERED, Array, AssignmentRule, OfferSpace, Sample
 from coarse_spark.core.offers import LEAST_GAIN
 from coarse_spark.core.prices.shadow_price import SpendCurve
 from coarse_spark.solve.budget_passes import PriceSearch, find_prices
-from coarse_spark.solve.lloyd_passes import Solution
+from coarse_spark.solve.lloyd_passes import Solution, rule_sums_query
 from coarse_spark.solve.solver import Solver
+from coarse_spark.spark.queries import Analysis
 
 _LARGEST_LOSS = 1e-3  # of the profit; where tidying would cost more, as in a narrow range of levels, it is not done
 _FEWEST_SAMPLED = 20  # customers of a segment, for the sample to show what its offer adds
@@ -33,9 +33,9 @@ def tidy(solver: Solver, solutions: Sequence[Solution]) -> tuple[list[Solution],
         _worthwhile_offers(space, solution, sample) for solution, sample in zip(solutions, solver.samples, strict=True)
     ]
 
-    searches: list[PriceSearch] = []
-    # Each changed group, with a function that gives its new solutions once the passes have run.
-    waiting: list[tuple[MarketGroup, Callable[[], list[Solution] | None]]] = []
+    # The groups whose menus change, by their markets. Those with a budget need a new price, and the others only sums.
+    searches: dict[tuple[int, ...], PriceSearch] = {}
+    unbudgeted: dict[tuple[int, ...], Analysis[list[Solution]]] = {}
     for group in solver.groups:
         if group.limits:  # the search under limits has already tidied its menus
             continue
@@ -48,21 +48,19 @@ def tidy(solver: Solver, solutions: Sequence[Solution]) -> tuple[list[Solution],
         if is_unchanged:
             continue
         if group.budget is None:
-            waiting.append((group, _summed(solver, group.markets[0], rules[0], untidied[0])))
+            unbudgeted[group.markets] = _summed(solver, group.markets[0], rules[0], untidied[0])
             continue
         samples = solver.samples_of(group)
         curves = [SpendCurve.of(space, rule.menu, sample) for rule, sample in zip(rules, samples, strict=True)]
         prices = {BUDGET: SpendCurve.joined(curves).clearing_price(group.budget)}
-        search = PriceSearch(space, group, [replace(rule, prices=prices) for rule in rules], samples)
-        searches.append(search)
-        waiting.append((group, partial(_solutions_of, search)))
-    find_prices(customers, searches)
-    customers.run()
+        searches[group.markets] = PriceSearch(space, group, [replace(rule, prices=prices) for rule in rules], samples)
+    changed, _ = customers.run_alongside(unbudgeted, lambda passes: find_prices(passes, list(searches.values())))
+    changed |= {markets: search.solutions for markets, search in searches.items()}
 
     tidied = list(solutions)
     dropped = {}
-    for group, get_solutions in waiting:
-        new_solutions = get_solutions()
+    for group in solver.groups:
+        new_solutions = changed.get(group.markets)
         if not new_solutions:
             continue
         old_profit = sum(solutions[market].profit for market in group.markets)
@@ -74,15 +72,8 @@ def tidy(solver: Solver, solutions: Sequence[Solution]) -> tuple[list[Solution],
     return tidied, {market: count for market, count in dropped.items() if count}
 
 
-def _solutions_of(search: PriceSearch) -> list[Solution] | None:
-    return search.solutions
-
-
-def _summed(solver: Solver, market: int, rule: AssignmentRule, untidied: Solution) -> Callable[[], list[Solution]]:
-    """A function that gives the rule's solution once the next pass has run.
-
-    No pass is needed if an earlier one has summed the same menu.
-    """
+def _summed(solver: Solver, market: int, rule: AssignmentRule, untidied: Solution) -> Analysis[list[Solution]]:
+    """The rule's solution, for a group of one market. It has no query if an earlier pass has summed the same menu."""
     customers = solver.customers
     space = customers.space
 
@@ -92,9 +83,8 @@ def _summed(solver: Solver, market: int, rule: AssignmentRule, untidied: Solutio
     if untidied.readable:
         summed_menu, summed = untidied.readable
         if np.array_equal(summed_menu, rule.menu, equal_nan=True):
-            return partial(solutions, summed)
-    job = customers.add(market, partial(rule.sums, space), len(rule.menu) + 1, customers.width)
-    return lambda: solutions(job.value)
+            return Analysis(None, lambda _: solutions(summed))
+    return Analysis(rule_sums_query(market, space, rule, customers.width), solutions)
 
 
 def _worthwhile_offers(space: OfferSpace, solution: Solution, sample: Sample) -> Array:

@@ -1,10 +1,11 @@
-"""Customers' parameters in Spark, and the passes over them. Many jobs share each pass."""
+"""Customers' parameters in Spark, and the passes over them. Many queries share each pass."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any, Protocol, TypeVar, overload
 
 import numpy as np
 from pyspark.sql import Column, DataFrame, Window
@@ -14,47 +15,50 @@ from coarse_spark.core import Array, OfferSpace, Parameters, Sample
 from coarse_spark.core.matrix import OF_GROUP
 from coarse_spark.spark.batches import Summand, partial_sums
 from coarse_spark.spark.frames import mapped, number, quoted, selected, to_pandas
+from coarse_spark.spark.queries import Analysis, Queries, Query, arranged, flattened
 from coarse_spark.spark.sampling import Market, draw_samples, take_census
 from coarse_spark.spark.within import Within, with_group_means
 
 _SUMS_PER_PASS = 4_000_000  # each task holds them all, in 32 MB
 _SUMS_PER_REDUCER = 50_000  # fewer would not pay for a task
 
+T = TypeVar("T")
+
 
 @dataclass
 class Job:
-    """A sum over one market's customers.
+    """A query that waits for `flush`, and then its result."""
 
-    Attributes:
-        market: The market's index, or None for all markets.
-        summand: What to add up over the batches.
-        shape: The shape of the sum, or of one row if it gathers.
-        needs: The columns that it reads, besides those that every job gets.
-        gathers: Whether the summand gives rows, which are brought back and not added up.
-        value: The result, once a pass has run.
-    """
-
-    market: int | None
-    summand: Summand
-    shape: tuple[int, ...]
-    needs: tuple[str, ...]
-    gathers: bool = False
+    query: Query
     value: Array = field(init=False)
 
 
+class Passes(Protocol):
+    """What an algorithm needs of `Customers` to make passes over them."""
+
+    markets: list[Market]
+
+    @property
+    def width(self) -> int:
+        """W: the length of a segment's sums."""
+
+    def run(self, queries: Queries) -> Any:
+        """As `Customers.run`."""
+
+
 class Customers:
-    """The customers in Spark, and the jobs that wait for the next pass over them. Making one counts the markets.
+    """The customers in Spark, and the passes over them. Making one counts the markets.
 
     Args:
         df: A row for each customer.
         space: The offers that may be made.
         parameters: How to make the customer matrix from `df`'s columns.
         market: Each row's market, or None if there is only one.
-        carried: Further columns that jobs may ask for, by name: `key`, `unit`, and `tie_breaker` under limits.
+        carried: Further columns that queries may ask for, by name: `key`, `unit`, and `tie_breaker` under limits.
         within: The groups whose members all get one offer, if any.
 
     Attributes:
-        markets: The markets, in order of their names. Jobs name one by its index here.
+        markets: The markets, in order of their names. Queries name one by its index here.
         passes: How many passes have been made.
         deciding: Those who choose among offers: these customers or, `within` groups, one row for each group.
 
@@ -136,85 +140,117 @@ class Customers:
         return draw_samples(self.frame, self.space, self.parameters, self.markets, rows, total)
 
     def add(self, market: int | None, summand: Summand, *shape: int, needs: Sequence[str] = ()) -> Job:
-        """Have the next pass sum `summand` over a market's batches.
+        """Have `flush` run a query."""
+        self._waiting.append(Job(Query(market, summand, shape, needs)))
+        return self._waiting[-1]
 
-        Args:
-            market: The market's index, or None for all markets.
-            summand: A function from a batch to an array. It runs on the executors.
-            *shape: That array's shape.
-            needs: The carried columns that it reads.
-
-        Returns:
-            The job, whose `value` is the sum after `run`.
-        """
-        job = Job(market, summand, shape, tuple(needs))
-        self._waiting.append(job)
-        return job
-
-    def gather(self, market: int, chooser: Summand, width: int) -> Job:
-        """Have the next pass bring back the rows that `chooser` gives for each batch, in any order.
-
-        Args:
-            market: The market's index.
-            chooser: A function from a batch to a (rows, `width`) array. It must keep them to a sample of a fixed size.
-            width: The length of a row.
-
-        Returns:
-            The job, whose `value` is all the (rows, `width`) after `run`.
-        """
-        job = Job(market, chooser, (width,), (), gathers=True)
-        self._waiting.append(job)
-        return job
-
-    def run(self) -> None:
-        """Do the waiting jobs, in one pass unless their sums are too many to hold."""
-        jobs: list[Job] = []
-        size = 0
-        for job in self._waiting:
-            job_size = math.prod(job.shape)
-            if jobs and size + job_size > _SUMS_PER_PASS:
-                self._pass(jobs)
-                jobs = []
-                size = 0
-            jobs.append(job)
-            size += job_size
+    def flush(self) -> None:
+        """Run what `add` was given."""
+        for job, value in zip(self._waiting, self.run([job.query for job in self._waiting]), strict=True):
+            job.value = value
         self._waiting = []
-        if jobs:
-            self._pass(jobs)
 
-    def _pass(self, jobs: list[Job]) -> None:
+    @overload
+    def run(self, queries: Analysis[T]) -> T: ...
+
+    @overload
+    def run(self, queries: Queries) -> Any: ...
+
+    def run(self, queries: Queries) -> Any:
+        """Answer the queries in one pass, or in more if their sums are too many to hold. No queries take no pass.
+
+        Args:
+            queries: A `Query` or an `Analysis`, or lists, tuples and dicts of them to any depth.
+
+        Returns:
+            The same arrangement, with an array for each query and the answer for each analysis.
+        """
+        results = [result for together in _split_into_passes(flattened(queries)) for result in self._pass(together)]
+        return arranged(queries, iter(results))
+
+    def run_alongside(self, queries: Queries, algorithm: Callable[[Passes], T]) -> tuple[Any, T]:
+        """Run an algorithm that makes passes, and answer some other queries in the first of them.
+
+        Args:
+            queries: As for `run`. They get a pass of their own only if the algorithm makes none.
+            algorithm: A function that makes its passes through its argument.
+
+        Returns:
+            The queries' results, and what the algorithm returns.
+        """
+        passes = _SharedFirstPass(self, queries)
+        outcome = algorithm(passes)
+        results = passes.results if passes.has_run else self.run(queries)
+        return results, outcome
+
+    def _pass(self, queries: Sequence[Query]) -> list[Array]:
         """A pandas UDF assigns the customers and sums each partition. A `groupBy` then adds those sums up."""
         self.passes += 1
-        # The jobs' sums lie end to end in one vector. A job that gathers goes by ~offset, which is negative.
-        offsets = np.cumsum([0, *(math.prod(job.shape) for job in jobs)])
+        # The queries' sums lie end to end in one vector. A query that gathers goes by ~offset, which is negative.
+        offsets = np.cumsum([0, *(math.prod(query.shape) for query in queries)])
         size = int(offsets[-1])
         by_market: dict[int, list[tuple[int, Summand]]] = {}
         needed = list(self._always_sent)
-        for job, offset in zip(jobs, offsets, strict=False):
-            position = ~int(offset) if job.gathers else int(offset)
-            markets = self.markets if job.market is None else [self.markets[job.market]]
+        for query, offset in zip(queries, offsets, strict=False):
+            position = ~int(offset) if query.gathers else int(offset)
+            markets = self.markets if query.market is None else [self.markets[query.market]]
             for market in markets:
-                by_market.setdefault(market.code, []).append((position, job.summand))
-            needed += job.needs
+                by_market.setdefault(market.code, []).append((position, query.summand))
+            needed += query.needs
 
         rows = self.frame
-        if 2 * len(by_market) <= len(self.markets):  # at most half of the markets have jobs
+        if 2 * len(by_market) <= len(self.markets):  # at most half of the markets have queries
             codes = ", ".join(f"{code}L" for code in by_market)
             rows = rows.where(F.expr(f"market IN ({codes})"))
         rows = rows.selectExpr(*[quoted(name) for name in dict.fromkeys(needed)])
         sum_partition = partial(partial_sums, self.parameters, by_market, size)
         partials = mapped(rows, sum_partition, "position long, value double, rows binary")
-        merged = to_pandas(_merged(partials, size, any(job.gathers for job in jobs)))
+        merged = to_pandas(_merged(partials, size, any(query.gathers for query in queries)))
 
         added = merged[merged["position"] >= 0]
         totals = np.zeros(size)
         totals[added["position"].to_numpy(int)] = added["value"].to_numpy(float)
-        for job, offset, sums in zip(jobs, offsets, np.split(totals, offsets[1:-1]), strict=False):
-            if job.gathers:
+        results = []
+        for query, offset, sums in zip(queries, offsets, np.split(totals, offsets[1:-1]), strict=False):
+            if query.gathers:
                 pieces = merged["rows"][merged["position"] == ~offset]
-                job.value = np.frombuffer(b"".join(pieces)).reshape(-1, *job.shape)
+                results.append(np.frombuffer(b"".join(pieces)).reshape(-1, *query.shape))
             else:
-                job.value = sums.reshape(job.shape)
+                results.append(sums.reshape(query.shape))
+        return results
+
+
+class _SharedFirstPass:
+    """The `Passes` that `Customers.run_alongside` gives its algorithm. The first also answers `queries`."""
+
+    def __init__(self, customers: Customers, queries: Queries) -> None:
+        self.markets = customers.markets
+        self.width = customers.width
+        self.has_run = False
+        self.results: Any = None
+        self._customers = customers
+        self._queries = queries
+
+    def run(self, queries: Queries) -> Any:
+        if self.has_run or not flattened(queries):
+            return self._customers.run(queries)
+        self.results, results = self._customers.run((self._queries, queries))
+        self.has_run = True
+        return results
+
+
+def _split_into_passes(queries: Sequence[Query]) -> list[list[Query]]:
+    """The queries in order, in lists whose sums one task can hold."""
+    passes: list[list[Query]] = []
+    size = 0
+    for query in queries:
+        query_size = math.prod(query.shape)
+        if not passes or size + query_size > _SUMS_PER_PASS:
+            passes.append([])
+            size = 0
+        passes[-1].append(query)
+        size += query_size
+    return passes
 
 
 def _merged(partials: DataFrame, size: int, gathers: bool) -> DataFrame:

@@ -199,7 +199,7 @@ class GroupedBaselines:
     def __init__(self, study: Study, solver: Solver, sizes: Sequence[int], covariates: Features) -> None:
         self.groupings = _groupings(study, solver, sizes, covariates)
         jobs = [grouping.submit(solver.customers) for grouping in self.groupings]
-        solver.customers.run()
+        solver.customers.flush()
         self._groups = solver.groups
         self._limits = solver.groups[0].limits
         self._sums = [[job.value for job in by_market] for by_market in jobs]

@@ -269,7 +269,7 @@ def refit(solver: Solver, solutions: Solutions, blocks: Sequence[Draws]) -> dict
         if not active:
             break
         jobs = [run.submit(solver.customers) for run in active]
-        solver.customers.run()
+        solver.customers.flush()
         for run, job in solver.progress.track(list(zip(active, jobs, strict=True)), "Refitting draws"):
             run.absorb(job.value)
             if pass_index < _MOST_PASSES - 1:

@@ -77,7 +77,7 @@ def profile_tables(
             levels = {parameters.aliases[name]: level for name, level in type_parameters.arm_columns.items()}
             job = customers.add(None, partial(_r_squared_sum, type_parameters.curve, levels), 1)
             fit_jobs.append((type_parameters.name, job))
-    customers.run()
+    customers.flush()
 
     profiles = []
     at_bounds = []

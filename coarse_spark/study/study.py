@@ -77,7 +77,7 @@ class StudyRun:
             full_jobs.append(self._submit_full(draws))
             grouped_jobs.append([grouping.submit(customers, draws) for grouping in grouped.groupings])
         self._refits: dict[tuple[Problem, int], Refits] = refit(solver, solutions, blocks) if blocks else {}
-        customers.run()
+        customers.flush()
 
         # By market, the (3, draws) `draw_full_totals`.
         self._full_draws = _joined_blocks(full_jobs, axis=1)

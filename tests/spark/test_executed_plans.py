@@ -42,7 +42,12 @@ def test_segments_are_summed_by_a_group_by(spark, monkeypatch, rows, keys):
     df = spark.range(0, rows, 1, 2).selectExpr("id", "id % 2 AS city", "-0.2D AS alpha_a", "1 + id % 97 / 20 AS beta_a")
     passes = []
     run_pass = Customers._pass
-    monkeypatch.setattr(Customers, "_pass", lambda self, jobs: passes.append(run_pass(self, jobs)))
+
+    def counted_pass(customers, queries):
+        passes.append(queries)
+        return run_pass(customers, queries)
+
+    monkeypatch.setattr(Customers, "_pass", counted_pass)
     before = executed_plans(spark)
 
     CoarsePersonalizer(offers={"a": {"max": 5, "cost": 1}}, id="id", segments=2, **keys).fit(df)

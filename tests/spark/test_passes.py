@@ -11,6 +11,7 @@ from coarse_spark.pipeline.customers import customers_of
 from coarse_spark.spark.frames import mapped, packed, to_pandas, with_computed
 from coarse_spark.spark.packing import FEWEST_PACKED
 from coarse_spark.spark.partitions import partition_keys
+from coarse_spark.spark.queries import Query
 
 pytestmark = pytest.mark.main_job
 
@@ -43,9 +44,13 @@ def test_a_pass_adds_up_and_gathers(spark):
         df, None, Settings(id="id", offers={"a": {"max": 5, "cost": 1}}), ColumnSpecs(), {}, ExitStack()
     )
     beta = customers.parameters.aliases["beta_a"]
-    sums = customers.add(0, lambda batch: np.array([batch.columns[beta].sum(), 0, len(batch.columns[beta])]), 3)
-    some = customers.gather(0, lambda batch: batch.columns[beta][batch.columns[beta] % 200 == 0], 1)
-    none = customers.gather(0, lambda batch: np.empty((0, 2)), 2)
-    customers.run()
-    assert sums.value.tolist() == [899 * 450, 0, 900]
-    assert sorted(some.value.ravel()) == [0, 200, 400, 600, 800] and none.value.shape == (0, 2)
+    queries = [
+        Query(0, lambda batch: np.array([batch.columns[beta].sum(), 0, len(batch.columns[beta])]), (3,)),
+        Query(0, lambda batch: batch.columns[beta][batch.columns[beta] % 200 == 0], (1,), gathers=True),
+        Query(0, lambda batch: np.empty((0, 2)), (2,), gathers=True),
+    ]
+    passes_before = customers.passes
+    sums, some, none = customers.run(queries)
+    assert customers.passes == passes_before + 1
+    assert sums.tolist() == [899 * 450, 0, 900]
+    assert sorted(some.ravel()) == [0, 200, 400, 600, 800] and none.shape == (0, 2)

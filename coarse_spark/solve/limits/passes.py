@@ -16,7 +16,8 @@ from coarse_spark.core.sample import merged_copies
 from coarse_spark.core.sums import sums_by_label
 from coarse_spark.solve.limits.rounding import rounded
 from coarse_spark.solve.lloyd_passes import Solution
-from coarse_spark.spark.customers import Customers, Job
+from coarse_spark.spark.customers import Passes
+from coarse_spark.spark.queries import Query
 
 _NEAR_ROWS = 16_000  # the most that a pass samples for one search
 _ALL_NEAR_ROWS = 200_000  # for all searches together
@@ -77,36 +78,37 @@ class LimitedMenus:
         """What the solutions earn, or -inf if there are none."""
         return sum(solution.profit for solution in self.solutions) if self.solutions else -np.inf
 
-    def submit(self, customers: Customers, rows: int) -> list[tuple[Job, Job]]:
-        """Add to the next pass the jobs that try the current rules.
+    def queries(self, customers: Passes, rows: int) -> list[tuple[Query, Query]]:
+        """The queries that try the current rules.
 
         Args:
             customers: All customers.
             rows: About how many of them to bring back, from all the group's markets.
 
         Returns:
-            For each market, the job that sums its segments and the job that samples its customers near a tie.
+            For each market, the query that sums its segments and the query that samples its customers near a tie.
         """
-        self._passes += 1
+        pass_number = self._passes + 1
         group_rows = sum(customers.markets[market].rows for market in self.markets)
-        jobs = []
+        queries = []
         for market, rule, sample in zip(self.markets, self.rules, self._samples, strict=True):
             market_rows = customers.markets[market].rows
             share = min(1, rows * max(1 / group_rows, _EQUAL_PART / len(self.markets) / market_rows))
             reaches = _reaches(self.space, rule, sample, share * market_rows)
-            near_rows = partial(_near_rows, self.space, rule, reaches, share, self._passes)
-            sums_job = customers.add(market, partial(_sums, self.space, rule), len(rule.menu) + 1, customers.width)
-            near_job = customers.gather(market, near_rows, self.space.layout.scored.stop + 2)
-            jobs.append((sums_job, near_job))
-        return jobs
+            near_rows = partial(_near_rows, self.space, rule, reaches, share, pass_number)
+            sums = Query(market, partial(_sums, self.space, rule), (len(rule.menu) + 1, customers.width))
+            near = Query(market, near_rows, (self.space.layout.scored.stop + 2,), gathers=True)
+            queries.append((sums, near))
+        return queries
 
-    def absorb(self, jobs: Sequence[tuple[Job, Job]]) -> None:
-        """Read the pass's results, and set the rules for the next pass, or none if this was the last.
+    def absorb(self, results: Sequence[Sequence[Array]]) -> None:
+        """Read a pass's results, and set the rules for the next pass, or none if this was the last.
 
         Args:
-            jobs: What `submit` returned, after the pass has run.
+            results: Those of `queries`.
         """
-        uses, slack = self._keep_if_best([sums_job.value for sums_job, _ in jobs])
+        self._passes += 1
+        uses, slack = self._keep_if_best([sums for sums, _ in results])
         is_close = self._prices @ slack <= _SHORTFALL * abs(self._profit) or self._passes >= _PATIENT_PASSES
         is_solved = (slack >= 0).all() and is_close
         earlier_will_do = bool(self.solutions) and self._passes > _PATIENT_PASSES
@@ -114,7 +116,7 @@ class LimitedMenus:
             self.rules = []
             return
 
-        self._samples = [_sample_of(near_job.value) for _, near_job in jobs]
+        self._samples = [_sample_of(near_rows) for _, near_rows in results]
         sampled_sums = [
             sums_by_label(rule.segments(self.space, sample), len(rule.menu) + 1, sample.matrix, sample.weights)
             for rule, sample in zip(self.rules, self._samples, strict=True)
@@ -163,7 +165,7 @@ class LimitedMenus:
         return rules
 
 
-def keep_limits(customers: Customers, searches: Sequence[LimitedMenus]) -> None:
+def keep_limits(customers: Passes, searches: Sequence[LimitedMenus]) -> None:
     """Run passes until each search has its solutions, whose sums are those of a pass over all its customers.
 
     Args:
@@ -174,24 +176,23 @@ def keep_limits(customers: Customers, searches: Sequence[LimitedMenus]) -> None:
     active = [search for search in searches if search.rules]
     while active:
         rows = int(np.clip(_ALL_NEAR_ROWS / len(active), _FEWEST_NEAR_ROWS, _NEAR_ROWS))
-        jobs = [search.submit(customers, rows) for search in active]
-        customers.run()
-        for search, search_jobs in zip(active, jobs, strict=True):
-            search.absorb(search_jobs)
+        results = customers.run([search.queries(customers, rows) for search in active])
+        for search, search_results in zip(active, results, strict=True):
+            search.absorb(search_results)
         active = [search for search in searches if search.rules]
 
 
-def _sum_again(customers: Customers, searches: Sequence[LimitedMenus]) -> None:
+def _sum_again(customers: Passes, searches: Sequence[LimitedMenus]) -> None:
     """Take the sums from a pass, for the searches that were priced on a sample that holds every customer."""
-    jobs = []
+    solutions = []
+    queries = []
     for search in searches:
         assert search.solutions
         for market, solution in zip(search.markets, search.solutions, strict=True):
-            job = customers.add(market, partial(solution.rule.sums, search.space), *solution.sums.shape)
-            jobs.append((solution, job))
-    customers.run()
-    for solution, job in jobs:
-        solution.sums = job.value
+            solutions.append(solution)
+            queries.append(Query(market, partial(solution.rule.sums, search.space), solution.sums.shape))
+    for solution, sums in zip(solutions, customers.run(queries), strict=True):
+        solution.sums = sums
 
 
 def _ties(space: OfferSpace, rule: AssignmentRule, customers: Batch | Sample) -> tuple[Array, Array, Array]:
@@ -227,7 +228,7 @@ def _reaches(space: OfferSpace, rule: AssignmentRule, sample: Sample, rows: floa
 
 
 def _shared_ties(space: OfferSpace, rule: AssignmentRule, batch: Batch) -> tuple[Array, Array, Array]:
-    """`_ties`, worked out once for both of a batch's jobs."""
+    """`_ties`, worked out once for both of a batch's queries."""
     return batch.shared("ties", id(rule), lambda: _ties(space, rule, batch))
 
 

@@ -24,7 +24,8 @@ from coarse_spark.solve.trees.draft import BINS, Bins, Draft, leaf_matrix, level
 from coarse_spark.solve.trees.finishing import finished
 from coarse_spark.solve.trees.growing import grow
 from coarse_spark.solve.trees.refining import MISPLACED, PROFIT, USES, Histograms, Merit, Refiner, Rows
-from coarse_spark.spark.customers import Customers, Job
+from coarse_spark.spark.customers import Customers
+from coarse_spark.spark.queries import Query
 
 _GROWING_ROWS = 12_000  # to look two levels ahead on
 _PAIR_CELLS = 4e5  # that histograms of pairs of columns may have
@@ -132,17 +133,16 @@ class Grower:
         self._market_sizes = [rows.matrix[space.layout.count].sum() for rows in self._rows]
         self._search()
 
-    def submit(self, customers: Customers, level: int) -> dict[int, Job]:
-        """Ask the next pass for the histograms of the markets that the samples do not hold whole.
+    def queries(self, level: int) -> dict[int, Query]:
+        """The queries for the histograms of the markets that the samples do not hold whole.
 
         Args:
-            customers: All customers.
             level: The level of the trees to sum; 0 is the root's.
 
         Returns:
-            The jobs, by each market's index in the group.
+            The queries, by each market's index in the group.
         """
-        jobs = {}
+        queries = {}
         for index, (refiner, draft, sample) in enumerate(zip(self._refiners, self._drafts, self._samples, strict=True)):
             if sample.is_whole:
                 continue
@@ -150,19 +150,19 @@ class Grower:
             needs = sorted(sample.columns.keys() - unread)
             summand = partial(level_histograms, self.space, refiner.bins, draft, level)
             shape = (len(draft.options), BINS, len(self._rows[index].matrix))
-            jobs[index] = customers.add(self.markets[index], summand, *shape, needs=needs)
-        return jobs
+            queries[index] = Query(self.markets[index], summand, shape, needs)
+        return queries
 
-    def absorb(self, jobs: Mapping[int, Job], level: int) -> None:
+    def absorb(self, histograms: Mapping[int, Array], level: int) -> None:
         """Refine the trees on the pass's histograms, so that they keep the limits on all customers.
 
         Args:
-            jobs: What `submit` returned, after the pass has run.
+            histograms: The results of `queries`.
             level: The level that it was given.
         """
-        for index, job in jobs.items():
-            self._refiners[index].source = Histograms(job.value, [level])
-        if jobs:
+        for index, sums in histograms.items():
+            self._refiners[index].source = Histograms(sums, [level])
+        if histograms:
             self._enforce()
 
     def solutions(self, width: int) -> list[Solution] | None:
@@ -396,7 +396,6 @@ def finish_on_all(customers: Customers, growers: Sequence[Grower], depth: int) -
         depth: The trees'.
     """
     for level in range(depth):
-        jobs = [grower.submit(customers, level) for grower in growers]
-        customers.run()
-        for grower, grower_jobs in zip(growers, jobs, strict=True):
-            grower.absorb(grower_jobs, level)
+        results = customers.run([grower.queries(level) for grower in growers])
+        for grower, histograms in zip(growers, results, strict=True):
+            grower.absorb(histograms, level)
