@@ -10,89 +10,86 @@ from coarse_spark.core.curves import cost_basis, dot, fit_curves, r_squared
 from coarse_spark.evaluate.intervals import Totals
 from coarse_spark.evaluate.rows import HeldOutRows
 from coarse_spark.evaluate.scores import Scorer
+from coarse_spark.spark.queries import Query
 
 _DRAWN_LEVELS = 25  # levels of an average curve, besides the tested ones
 _TALLIED_FIGURES = 3  # an effect's score, its prediction and its cost
 
 
-class ArmEffects:
-    """Each arm's effect on the customers who could have got it. The sums ride on the next pass.
+def arm_tallies_query(rows: HeldOutRows) -> Query:
+    """The query for the (A, 2, *tally) sums that `arm_tables` reads, over all the rows."""
+    scorer = rows.scorer
+    summand = partial(_arm_tallies, scorer, rows.cells.space, rows.sampling.mean_outcome)
+    shape = (len(rows.design.arms), 2, *scorer.tally_shape(_TALLIED_FIGURES))
+    return Query(None, summand, shape, needs=[*scorer.needs, "raw_outcome"])
+
+
+def arm_tables(rows: HeldOutRows, tallies: Array, scale: float, net_of_cost: bool) -> dict[str, pd.DataFrame]:
+    """Tabulate each arm's effect on the customers who could have got it.
 
     Args:
         rows: The experiment's rows, with their out-of-fold predictions.
+        tallies: The result of `arm_tallies_query`.
+        scale: What one unit of outcome is worth.
+        net_of_cost: Whether the recorded outcome already has the offer's cost taken off.
+
+    Returns:
+        `arms` and `average_curves`, in the outcome's units, and `curve_fit`.
     """
+    design = rows.design
+    space = rows.cells.space
+    scorer = rows.scorer
+    outcome_totals = [scorer.totals(sums) for sums in tallies[:, 0]]
+    score_totals = [scorer.totals(sums) for sums in tallies[:, 1]]
 
-    def __init__(self, rows: HeldOutRows) -> None:
-        self._rows = rows
-        scorer = rows.scorer
-        summand = partial(_arm_tallies, scorer, rows.cells.space, rows.sampling.mean_outcome)
-        shape = (len(rows.design.arms), 2, *scorer.tally_shape(_TALLIED_FIGURES))
-        self._job = rows.cells.add(None, summand, *shape, needs=[*scorer.needs, "raw_outcome"])
+    # Each of these arrays is (A,), by arm.
+    (mean, *_), variance = _means(outcome_totals)
+    (adjusted, fitted, cost), adjusted_variance = _means(score_totals)
+    paid = cost if net_of_cost else 0.0 * cost  # an arm without rows stays NaN
+    left_out = np.full(len(adjusted), np.nan)  # each arm's effect, as its type's other arms predict it
 
-    def tables(self, scale: float, net_of_cost: bool) -> dict[str, pd.DataFrame]:
-        """Turn the sums into tables, once the pass has run.
+    fits = []
+    average_curves = []
+    for d, offer_type in enumerate(space.types):
+        curve = offer_type.curve
+        arms = design.open_arms(d)
+        r2 = np.nan
+        if len(arms) > 2:
+            for arm in arms:
+                others = arms[arms != arm]
+                coefficients = fit_curves(curve, adjusted[others], design.responses[others], design.shares[others])
+                left_out[arm] = dot(coefficients, curve.basis_at_response(design.responses[arm]))
+            r2 = r_squared(curve, adjusted[arms, None], design.responses[arms], design.shares[arms])[0]
+        fits.append({"offer": offer_type.name, "r2": r2, "basis": "arms", "shape": curve.shape})
 
-        Args:
-            scale: What one unit of outcome is worth.
-            net_of_cost: Whether the recorded outcome already has the offer's cost taken off.
+        grid = np.linspace(design.levels[arms[0]], design.levels[arms[-1]], _DRAWN_LEVELS)
+        levels = np.union1d(grid, design.levels[arms])
+        average = dot(curve.projection(design.responses[arms]) @ fitted[arms], curve.effect_basis(levels))
+        average = (average - np.interp(levels, design.levels[arms], paid[arms])) / scale
+        average_curves.append(pd.DataFrame({"offer": offer_type.name, "level": levels, "effect": average}))
 
-        Returns:
-            `arms` and `average_curves`, in the outcome's units, and `curve_fit`.
-        """
-        design = self._rows.design
-        space = self._rows.cells.space
-        scorer = self._rows.scorer
-        outcome_totals = [scorer.totals(sums) for sums in self._job.value[:, 0]]
-        score_totals = [scorer.totals(sums) for sums in self._job.value[:, 1]]
+    units = np.array([totals.units for totals in outcome_totals])
+    effects = _welch(mean, variance, units)
+    effects["adjusted_effect"] = (adjusted - paid) / scale
+    effects["adjusted_se"] = np.sqrt(adjusted_variance) / abs(scale)
+    effects["fitted"] = (fitted - paid) / scale
+    effects["left_out"] = (left_out - paid) / scale
 
-        # Each of these arrays is (A,), by arm.
-        (mean, *_), variance = _means(outcome_totals)
-        (adjusted, fitted, cost), adjusted_variance = _means(score_totals)
-        paid = cost if net_of_cost else 0.0 * cost  # an arm without rows stays NaN
-        left_out = np.full(len(adjusted), np.nan)  # each arm's effect, as its type's other arms predict it
-
-        fits = []
-        average_curves = []
-        for d, offer_type in enumerate(space.types):
-            curve = offer_type.curve
-            arms = design.open_arms(d)
-            r2 = np.nan
-            if len(arms) > 2:
-                for arm in arms:
-                    others = arms[arms != arm]
-                    coefficients = fit_curves(curve, adjusted[others], design.responses[others], design.shares[others])
-                    left_out[arm] = dot(coefficients, curve.basis_at_response(design.responses[arm]))
-                r2 = r_squared(curve, adjusted[arms, None], design.responses[arms], design.shares[arms])[0]
-            fits.append({"offer": offer_type.name, "r2": r2, "basis": "arms", "shape": curve.shape})
-
-            grid = np.linspace(design.levels[arms[0]], design.levels[arms[-1]], _DRAWN_LEVELS)
-            levels = np.union1d(grid, design.levels[arms])
-            average = dot(curve.projection(design.responses[arms]) @ fitted[arms], curve.effect_basis(levels))
-            average = (average - np.interp(levels, design.levels[arms], paid[arms])) / scale
-            average_curves.append(pd.DataFrame({"offer": offer_type.name, "level": levels, "effect": average}))
-
-        units = np.array([totals.units for totals in outcome_totals])
-        effects = _welch(mean, variance, units)
-        effects["adjusted_effect"] = (adjusted - paid) / scale
-        effects["adjusted_se"] = np.sqrt(adjusted_variance) / abs(scale)
-        effects["fitted"] = (fitted - paid) / scale
-        effects["left_out"] = (left_out - paid) / scale
-
-        names = [*(offer_type.name for offer_type in space.types), "control"]  # the control group's type is -1
-        columns = {
-            "offer": [names[d] for d in design.offer_types],
-            "level": design.levels,
-            "rows": design.rows,
-            "mean": mean + self._rows.sampling.mean_outcome,
-            "mean_se": np.sqrt(variance),
-        }
-        for name, values in effects.items():
-            columns[name] = np.append(np.nan, values[1:])  # the control group has no effect
-        return {
-            "arms": pd.DataFrame(columns),
-            "curve_fit": pd.DataFrame(fits),
-            "average_curves": pd.concat(average_curves),
-        }
+    names = [*(offer_type.name for offer_type in space.types), "control"]  # the control group's type is -1
+    columns = {
+        "offer": [names[d] for d in design.offer_types],
+        "level": design.levels,
+        "rows": design.rows,
+        "mean": mean + rows.sampling.mean_outcome,
+        "mean_se": np.sqrt(variance),
+    }
+    for name, values in effects.items():
+        columns[name] = np.append(np.nan, values[1:])  # the control group has no effect
+    return {
+        "arms": pd.DataFrame(columns),
+        "curve_fit": pd.DataFrame(fits),
+        "average_curves": pd.concat(average_curves),
+    }
 
 
 def _arm_tallies(scorer: Scorer, space: OfferSpace, centre: float, batch: Batch) -> Array:

@@ -1,6 +1,5 @@
 """An experiment with its predictions, checked and ready to value policies."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,9 +9,10 @@ from coarse_spark.config.schema import Experiment
 from coarse_spark.data.features import Features
 from coarse_spark.errors import listing
 from coarse_spark.evaluate import propensities
-from coarse_spark.evaluate.arms import ArmEffects
+from coarse_spark.evaluate.arms import arm_tables, arm_tallies_query
 from coarse_spark.evaluate.doubts import Doubt, arm_name
 from coarse_spark.evaluate.rows import HeldOutRows
+from coarse_spark.spark.queries import Query
 
 SMALL_ARM = 100  # rows; with fewer, an arm's mean is not near enough to normal
 
@@ -23,7 +23,7 @@ class Evidence:
     It takes one pass, or two where the stated propensities have to be replaced by estimated ones.
 
     Args:
-        rows: The experiment's rows. Their scorer is replaced if the arms contradict the stated propensities.
+        rows: The experiment's rows.
         experiment: The config's section.
         features: The experiment's features.
         sample: The features' columns for some of the rows.
@@ -31,10 +31,11 @@ class Evidence:
         arms_depend_on_features: Whether the features predict which arm a row got.
 
     Attributes:
+        rows: Those given, but with estimated propensities if the arms contradict the stated ones.
         doubts: Those given, and then those found here.
         arm_rows: (cells, A) the rows with an outcome.
         error_squares: (cells, A) the sums of squares of the outcome model's weighted errors.
-        tables: As `ArmEffects.tables` gives them, with each arm's `overlap` added.
+        tables: As `arm_tables` gives them, with each arm's `overlap` added.
     """
 
     def __init__(
@@ -46,25 +47,23 @@ class Evidence:
         doubts: list[Doubt],
         arms_depend_on_features: bool,
     ) -> None:
-        self.rows = rows
         self.doubts = list(doubts)
         design = rows.design
         cells = rows.cells
 
         summand = partial(propensities.arm_sums, rows.scorer)
         shape = (len(design.arms), len(propensities.ARM_SUMS))
-        jobs = [
-            cells.add(cell, summand, *shape, needs=[*rows.scorer.needs, "estimated"])
-            for cell in range(len(cells.markets))
-        ]
+        needs = [*rows.scorer.needs, "estimated"]
+        arm_queries = [Query(cell, summand, shape, needs) for cell in range(len(cells.markets))]
         balance = None
         # The rows of a cluster share their arm whatever the features, so balance says nothing there.
         if features.names and not rows.sampling.clusters:
             balance = propensities.Balance(rows, features, sample)
-        effects = ArmEffects(rows)
-        cells.flush()
+        arm_sums, balance_sums, tallies = cells.run(
+            (arm_queries, balance.query if balance else None, arm_tallies_query(rows))
+        )
 
-        by_cell = np.array([job.value for job in jobs])  # (cells, A, ARM_SUMS)
+        by_cell = np.array(arm_sums)  # (cells, A, ARM_SUMS)
         self.arm_rows = by_cell[..., propensities.ARM_SUMS.index("rows")]
         self.error_squares = by_cell[..., propensities.ARM_SUMS.index("error_square")]
         arms = pd.DataFrame(by_cell.sum(axis=0), columns=propensities.ARM_SUMS)
@@ -75,16 +74,16 @@ class Evidence:
             contradiction = propensities.contradiction(arms, rows.sampling.cluster_size, stated.column)
         if contradiction:
             self.doubts.append(contradiction)
-            rows.scorer = replace(rows.scorer, propensity="estimated")
-            effects = ArmEffects(rows)
-            cells.flush()
+            rows = rows.with_estimated_propensities()
+            tallies = cells.run(arm_tallies_query(rows))
         elif balance:
-            self.doubts += balance.doubts(arms["weight"].sum())
+            self.doubts += balance.doubts(balance_sums, arms["weight"].sum())
+        self.rows = rows
 
         # The customers that an arm's rows stand for, over those who could have got it. It is best near 1.
         overlap = (arms[rows.scorer.propensity] / arms["open"].replace(0, np.nan)).to_numpy()
         self.doubts += propensities.poor_overlap(rows, overlap)
-        self.tables = effects.tables(experiment.outcome.scale, experiment.outcome.net_of_cost)
+        self.tables = arm_tables(rows, tallies, experiment.outcome.scale, experiment.outcome.net_of_cost)
         self.tables["arms"]["overlap"] = overlap
 
         if arms_depend_on_features and stated.method == "estimate" and not any(doubt.decisive for doubt in self.doubts):

@@ -13,6 +13,7 @@ from coarse_spark.errors import listing
 from coarse_spark.evaluate.doubts import FALSE_ALARM, Z_ALARM, Doubt, arm_name
 from coarse_spark.evaluate.rows import HeldOutRows
 from coarse_spark.evaluate.scores import Scorer
+from coarse_spark.spark.queries import Query
 
 # What `arm_sums` adds up for each arm. Weight over chance stands for all who could have got the arm.
 ARM_SUMS = (
@@ -190,12 +191,15 @@ class Balance:
     """Whether some feature still predicts both the arm and the outcome once the models have allowed for it.
 
     Rows that share a value should not share their departures from the propensity. If they do, and share their errors
-    in the outcome too, the products of the two add up to the bias that is left. The sums ride on the next pass.
+    in the outcome too, the products of the two add up to the bias that is left.
 
     Args:
         rows: The experiment's rows.
         features: The features to check.
         sample: Their columns for some of the rows, by which each feature's groups are chosen.
+
+    Attributes:
+        query: For the sums that `doubts` reads.
     """
 
     def __init__(self, rows: HeldOutRows, features: Features, sample: pd.DataFrame) -> None:
@@ -205,12 +209,13 @@ class Balance:
         self._ends = np.cumsum([grouping.size for grouping in groupings])
         summand = partial(_balance_sums, rows.scorer, groupings)
         needs = [*rows.scorer.needs, *features.aliases]
-        self._job = rows.cells.add(None, summand, _BALANCE_SUMS, int(self._ends[-1]), needs=needs)
+        self.query = Query(None, summand, (_BALANCE_SUMS, int(self._ends[-1])), needs)
 
-    def doubts(self, customers: float) -> list[Doubt]:
-        """Test each feature, once the pass has run.
+    def doubts(self, group_sums: Array, customers: float) -> list[Doubt]:
+        """Test each feature.
 
         Args:
+            group_sums: (9, groups): the result of `query`.
             customers: The weight of the rows with an outcome.
 
         Returns:
@@ -219,7 +224,7 @@ class Balance:
         from scipy.special import chdtrc  # executors import this module, and need not wait for SciPy
 
         biases = {}
-        by_feature = np.split(self._job.value, self._ends[:-1], axis=1)
+        by_feature = np.split(group_sums, self._ends[:-1], axis=1)
         for name, sums in zip(self._names, by_feature, strict=True):
             standard_error = np.sqrt(sums[-1].sum())  # of the total effect
             # Each is (groups,), for the groups of two rows or more. A suffix is the power that was summed.

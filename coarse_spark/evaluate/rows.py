@@ -1,6 +1,7 @@
 """An experiment's rows, each with predictions from models that never saw it."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -66,6 +67,12 @@ class HeldOutRows:
         self.market_of = np.array([market_index[name] for name in cell_markets])
         self.customers = np.array([cell.customers for cell in cells.markets])
 
+    def with_estimated_propensities(self) -> "HeldOutRows":
+        """The same rows, scored by the estimated propensities in place of the stated ones."""
+        rows = copy(self)
+        rows.scorer = replace(self.scorer, propensity="estimated")
+        return rows
+
     def cells_of(self, markets: list[int] | tuple[int, ...]) -> np.ndarray:
         """The indices of the cells of the markets with these indices."""
         return np.flatnonzero(np.isin(self.market_of, markets))
@@ -99,7 +106,7 @@ def cells_of(
         space: The offers that may be made.
         parameters: Where the curves are read from. Their out-of-fold columns are used.
         market: Each row's market, if there are markets.
-        more: Further columns that jobs may ask for, by name.
+        more: Further columns that queries may ask for, by name.
         within: The groups that share an offer, if any.
 
     Returns:

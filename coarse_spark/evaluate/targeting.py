@@ -15,6 +15,7 @@ from coarse_spark.evaluate.intervals import interval
 from coarse_spark.evaluate.rows import HeldOutRows
 from coarse_spark.evaluate.scores import Scorer
 from coarse_spark.evaluate.value import Mixture, Values
+from coarse_spark.spark.queries import Analysis, Query
 
 SERVED = np.array([0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])  # shares of customers, along the spend axis
 DECILES = 10
@@ -51,7 +52,7 @@ def by_return(rows: HeldOutRows, samples: Sequence[Sample], menus: Sequence[Arra
         menus: Each cell's (L, D) menu.
 
     Returns:
-        Each cell's policies, for `Values`.
+        Each cell's policies, for `policy_values`.
     """
     space = replace(rows.cells.space, allow_no_offer=True)
     best_returns = []
@@ -68,7 +69,7 @@ def gain_curve(values: Values) -> pd.DataFrame:
     """Tabulate effect before cost against spend.
 
     Args:
-        values: The collected values of the policies from `by_return`.
+        values: The values of the policies from `by_return`.
 
     Returns:
         For each distinct `spend`, from 0: the `customers` served, and the `effect` with its `low` and `high`.
@@ -84,60 +85,57 @@ def gain_curve(values: Values) -> pd.DataFrame:
     return pd.DataFrame(records).drop_duplicates("spend")
 
 
-class Calibration:
-    """Predicted against measured effect, by decile of the prediction. The sums ride on the next pass.
+def calibration(rows: HeldOutRows, samples: Sequence[Sample]) -> Analysis[pd.DataFrame]:
+    """Predicted against measured effect, by decile of the prediction.
 
     A type's effect is that of a random one of its arms, per customer and in money.
 
     Args:
         rows: The experiment's rows.
         samples: Each cell's sample of customers, from which each fold's deciles are found.
+
+    Returns:
+        The analysis. Its table has, for each `offer` and `decile` with two units or more: its `customers`, the
+        `measured` and `predicted` effects, and the `low` and `high` of the measured one.
     """
+    space = rows.cells.space
+    scorer = rows.scorer
+    queries = []
+    for d in range(len(space.types)):
+        effects = []
+        for sample in samples:
+            unweighted = sample.matrix / sample.matrix[space.layout.count]
+            effects.append(_effects_to_rank(space, rows.design, d, unweighted, sample.keys))
+        edges = _fold_quantiles(rows, samples, effects, np.arange(1, DECILES) / DECILES)
+        summand = partial(_decile_tallies, scorer, space, d, edges)
+        queries.append(Query(None, summand, (DECILES, *scorer.tally_shape(2)), needs=[*scorer.needs, "unit", "fold"]))
+    return Analysis(queries, partial(_calibration_table, rows))
 
-    def __init__(self, rows: HeldOutRows, samples: Sequence[Sample]) -> None:
-        self._rows = rows
-        self._jobs = []
-        space = rows.cells.space
-        scorer = rows.scorer
-        for d in range(len(space.types)):
-            effects = []
-            for sample in samples:
-                unweighted = sample.matrix / sample.matrix[space.layout.count]
-                effects.append(_effects_to_rank(space, rows.design, d, unweighted, sample.keys))
-            edges = _fold_quantiles(rows, samples, effects, np.arange(1, DECILES) / DECILES)
-            summand = partial(_decile_tallies, scorer, space, d, edges)
-            needs = [*scorer.needs, "unit", "fold"]
-            self._jobs.append(rows.cells.add(None, summand, DECILES, *scorer.tally_shape(2), needs=needs))
 
-    def table(self) -> pd.DataFrame:
-        """Tabulate the deciles, once the pass has run.
-
-        Returns:
-            For each `offer` and `decile` with two units or more: its `customers`, the `measured` and `predicted`
-            effects, and the `low` and `high` of the measured one.
-        """
-        records = []
-        measured_only = np.array([1.0, 0])  # of the two totals: measured, and predicted
-        for offer_type, job in zip(self._rows.cells.space.types, self._jobs, strict=True):
-            for decile, sums in enumerate(job.value, start=1):
-                totals = self._rows.scorer.totals(sums)
-                if totals.units <= 1:
-                    continue
-                total, variance = totals.combination(measured_only)
-                ends = interval(total, variance, totals.freedom(measured_only))
-                measured, predicted, low, high = np.append(totals.values, ends) / totals.weight
-                records.append(
-                    {
-                        "offer": offer_type.name,
-                        "decile": decile,
-                        "customers": round(totals.weight),
-                        "measured": measured,
-                        "predicted": predicted,
-                        "low": low,
-                        "high": high,
-                    }
-                )
-        return pd.DataFrame(records)
+def _calibration_table(rows: HeldOutRows, tallies: Sequence[Array]) -> pd.DataFrame:
+    """The table of `calibration`, from each offer type's (DECILES, *tally) `_decile_tallies`."""
+    records = []
+    measured_only = np.array([1.0, 0])  # of the two totals: measured, and predicted
+    for offer_type, by_decile in zip(rows.cells.space.types, tallies, strict=True):
+        for decile, sums in enumerate(by_decile, start=1):
+            totals = rows.scorer.totals(sums)
+            if totals.units <= 1:
+                continue
+            total, variance = totals.combination(measured_only)
+            ends = interval(total, variance, totals.freedom(measured_only))
+            measured, predicted, low, high = np.append(totals.values, ends) / totals.weight
+            records.append(
+                {
+                    "offer": offer_type.name,
+                    "decile": decile,
+                    "customers": round(totals.weight),
+                    "measured": measured,
+                    "predicted": predicted,
+                    "low": low,
+                    "high": high,
+                }
+            )
+    return pd.DataFrame(records)
 
 
 def _effects_and_costs(space: OfferSpace, menu: Array, matrix: Array, units: Array) -> tuple[Array, Array]:

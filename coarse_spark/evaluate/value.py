@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from coarse_spark.core import Array, Batch, OfferSpace, is_vacant
 from coarse_spark.core.rule import options_of
 from coarse_spark.evaluate.intervals import Totals, cross_fitted_interval, interval
 from coarse_spark.evaluate.scores import Scorer
+from coarse_spark.spark.queries import Analysis, Query
 
 if TYPE_CHECKING:
     from coarse_spark.evaluate.evidence import Evidence
@@ -62,8 +63,15 @@ class Value(NamedTuple):
     error: float  # the standard error; the interval may also allow for bias
 
 
-class Values:
-    """P policies, valued in the next pass, and ready once `collected`.
+def policy_values(
+    evidence: "Evidence",
+    by_cell: Sequence[Policies],
+    count: int,
+    needs: Sequence[str] = (),
+    is_given: bool = False,
+    by_model: bool = False,
+) -> Analysis["Values"]:
+    """Value P policies on an experiment's rows.
 
     Args:
         evidence: The checked experiment.
@@ -72,53 +80,64 @@ class Values:
         needs: Any further columns that they read.
         is_given: Whether the first policy owes nothing to these rows.
         by_model: Whether costs are the model's even where payments were observed.
-        kept: The range of raw outcomes whose rows count; by default, all.
+
+    Returns:
+        The analysis, for `evidence.rows.cells` to run.
+    """
+    rows = evidence.rows
+    columns = [*rows.scorer.needs, *needs]
+    size = sum(map(math.prod, _section_shapes(rows.scorer, count)))
+
+    def queries(scorer: Scorer) -> list[Query]:
+        return [
+            Query(cell, partial(_policy_sums, scorer, rows.cells.space, policies, by_model), (size,), columns)
+            for cell, policies in enumerate(by_cell)
+        ]
+
+    def values(results: list[Any]) -> Values:
+        ordinary_sums, sums = results
+        ordinary = Values(evidence, ordinary_sums, count, is_given) if ordinary_sums else None
+        return Values(evidence, sums, count, is_given, ordinary)
+
+    outliers = rows.sampling.outliers
+    without_outliers = None
+    if outliers and not by_model:
+        without_outliers = queries(replace(rows.scorer, kept=(outliers.low, outliers.high)))
+    return Analysis((without_outliers, queries(rows.scorer)), values)
+
+
+class Values:
+    """What P policies earn. `policy_values` makes these.
+
+    Args:
+        evidence: The checked experiment.
+        by_cell: Each cell's `_policy_sums`.
+        count: P, the number of policies.
+        is_given: Whether the first policy owes nothing to these rows.
+        ordinary: The same values without the outliers, if there are any.
 
     Attributes:
-        ordinary: The same values without the outliers, if there are any.
-        sums: The (cells, P) `PolicySums`, once collected.
-        unmeasured_share: (cells,) the share of each cell's market that no rows stand for, once collected.
+        sums: The (cells, P) `PolicySums`.
+        unmeasured_share: (cells,) the share of each cell's market that no rows stand for.
     """
 
     def __init__(
         self,
         evidence: "Evidence",
-        by_cell: Sequence[Policies],
+        by_cell: Sequence[Array],
         count: int,
-        needs: Sequence[str] = (),
-        is_given: bool = False,
-        by_model: bool = False,
-        kept: tuple[float, float] | None = None,
+        is_given: bool,
+        ordinary: "Values | None" = None,
     ) -> None:
         self.evidence = evidence
+        self.ordinary = ordinary
         self._is_given = is_given
         rows = evidence.rows
-        scorer = replace(rows.scorer, kept=kept)
 
-        self.ordinary: Values | None = None
-        outliers = rows.sampling.outliers
-        if outliers and not (kept or by_model):
-            self.ordinary = Values(evidence, by_cell, count, needs, is_given, kept=(outliers.low, outliers.high))
-
-        # The three sections of `_policy_sums`.
-        self._shapes = [scorer.tally_shape(count), (2, count, len(rows.design.arms)), (len(PolicySums._fields), count)]
-        size = sum(map(math.prod, self._shapes))
-        self._jobs = []
-        for cell, policies in enumerate(by_cell):
-            summand = partial(_policy_sums, scorer, rows.cells.space, policies, by_model)
-            self._jobs.append(rows.cells.add(cell, summand, size, needs=[*scorer.needs, *needs]))
-
-    def collected(self) -> "Values":
-        """Run the pass, unless something else has, and return these values ready for use."""
-        evidence = self.evidence
-        rows = evidence.rows
-        rows.cells.flush()
-        if self.ordinary:
-            self.ordinary.collected()
-
-        ends = np.cumsum(list(map(math.prod, self._shapes)))
-        tallies, by_arm, sums = np.split(np.array([job.value for job in self._jobs]), ends[:-1], axis=1)
-        tally_shape, by_arm_shape, sums_shape = self._shapes
+        shapes = _section_shapes(rows.scorer, count)
+        ends = np.cumsum(list(map(math.prod, shapes)))
+        tallies, by_arm, sums = np.split(np.array(by_cell), ends[:-1], axis=1)
+        tally_shape, by_arm_shape, sums_shape = shapes
         self._tallies = tallies.reshape(-1, *tally_shape)
         by_arm = by_arm.reshape(-1, *by_arm_shape)
         self._arm_weights = by_arm[:, 0]  # (cells, P, A): the weighted sums of contrast over propensity
@@ -138,9 +157,8 @@ class Values:
         self._scales = np.where(is_unmeasured, overall_scale, market_scale)
         self.unmeasured_share = np.where(is_unmeasured, 1 - overall_scale / market_scale, 0)
 
-        self._everyone = self.totals(np.arange(len(self._jobs)))
+        self._everyone = self.totals(np.arange(len(by_cell)))
         self._shifts = [shift for doubt in evidence.doubts for shift in doubt.shifts]
-        return self
 
     def totals(self, cells: Array) -> Totals:
         """The P policies' total scores in the cells with these indices, scaled up to all their customers."""
@@ -209,6 +227,11 @@ class Values:
             pooled = max(pooled, evidence.error_squares.sum() / evidence.arm_rows.sum())
         shortfall = np.maximum(pooled - squares / np.maximum(rows, 1), 0)
         return np.where(rows * event_rate < FEW_EVENTS, shortfall, 0)
+
+
+def _section_shapes(scorer: Scorer, count: int) -> list[tuple[int, ...]]:
+    """The shapes of the three sections of `_policy_sums`, for this many policies."""
+    return [scorer.tally_shape(count), (2, count, len(scorer.design.arms)), (len(PolicySums._fields), count)]
 
 
 def _policy_sums(scorer: Scorer, space: OfferSpace, policies: Policies, by_model: bool, batch: Batch) -> Array:

@@ -11,13 +11,14 @@ import pandas as pd
 from coarse_spark.config.schema import Auto
 from coarse_spark.core import Array, AssignmentRule, MarketGroup
 from coarse_spark.evaluate.evidence import Evidence
-from coarse_spark.evaluate.targeting import SERVED, Calibration, by_return, gain_curve
-from coarse_spark.evaluate.value import Values
+from coarse_spark.evaluate.targeting import SERVED, by_return, calibration, gain_curve
+from coarse_spark.evaluate.value import Values, policy_values
 from coarse_spark.evaluate.verdict import held_out_table
 from coarse_spark.solve.folds import Folds
 from coarse_spark.solve.frontier import choose_size
 from coarse_spark.solve.solver import SAMPLE_TOTAL, Solver
 from coarse_spark.solve.trees.grower import Shape, grow_trees
+from coarse_spark.spark.queries import Analysis
 
 _RANKED_ROWS = 5_000  # of each cell, to place the deciles
 _REFERENCES = 2  # the blanket offer and full personalisation, which follow each cell's own policies
@@ -64,13 +65,14 @@ class HeldOutFit:
         trees = self._trees(chosen, [sizes[place] for place in places], shape) if shape else {}
         self.tables: dict[str, pd.DataFrame] = {}
         if not with_tables:
-            self.values = self._values(chosen, trees).collected()
+            self.values = self.rows.cells.run(self._values(chosen, trees))
             return
 
-        calibration, served = self._targeting(chosen)
-        self.values = self._values(chosen, trees).collected()  # this pass carries the two above
-        self.tables = {"held_out": held_out_table(self.values, sizes), "calibration": calibration.table()}
-        curve = gain_curve(served.collected())
+        deciles, served, self.values = self.rows.cells.run(
+            (self._calibration(), self._served_by_return(chosen), self._values(chosen, trees))
+        )
+        self.tables = {"held_out": held_out_table(self.values, sizes), "calibration": deciles}
+        curve = gain_curve(served)
         if len(curve) > 1:
             self.tables["gain_curve"] = curve
 
@@ -91,7 +93,7 @@ class HeldOutFit:
             return places
         values = None
         if auto.by == "held_out":
-            values = self._values([rules[first] for rules in self._rules], {}).collected()
+            values = self.rows.cells.run(self._values([rules[first] for rules in self._rules], {}))
         for fold in self._folds.groups:
             places[list(fold.markets)] = self._size_for(fold, auto, values) - 1
         return places
@@ -119,8 +121,8 @@ class HeldOutFit:
             trees |= dict(zip(grower.markets, grower.rules(), strict=True))
         return trees
 
-    def _values(self, chosen: list[AssignmentRule], trees: dict[int, AssignmentRule]) -> Values:
-        """They wait for the next pass."""
+    def _values(self, chosen: list[AssignmentRule], trees: dict[int, AssignmentRule]) -> Analysis[Values]:
+        """The policies that `values` lists, given each cell's chosen rule and its tree, if any."""
         policies = []
         for cell, references in enumerate(self._references):
             rules = [*self._rules[cell], chosen[cell]]
@@ -128,13 +130,16 @@ class HeldOutFit:
                 rules.append(trees[cell])
             policies.append(replace(references, rules=rules))
         tree_columns = sorted({name for tree in trees.values() for name in tree.needs})
-        return Values(self._evidence, policies, len(policies[0].rules) + _REFERENCES, tree_columns)
+        return policy_values(self._evidence, policies, len(policies[0].rules) + _REFERENCES, tree_columns)
 
-    def _targeting(self, chosen: list[AssignmentRule]) -> tuple[Calibration, Values]:
-        """Effects by decile, and the gain as more customers are served. Both wait for the next pass."""
+    def _calibration(self) -> Analysis[pd.DataFrame]:
+        """Effects by decile. Where groups decide, sampling their members takes a pass."""
         cells = self.rows.cells
-        samples = self._folds.solver.samples
         is_one_by_one = cells.deciding is cells
-        calibration = Calibration(self.rows, samples if is_one_by_one else cells.sample(_RANKED_ROWS, SAMPLE_TOTAL))
-        policies = by_return(self.rows, samples, [rule.menu for rule in chosen])
-        return calibration, Values(self._evidence, policies, len(SERVED), ["unit"], by_model=True)
+        samples = self._folds.solver.samples if is_one_by_one else cells.sample(_RANKED_ROWS, SAMPLE_TOTAL)
+        return calibration(self.rows, samples)
+
+    def _served_by_return(self, chosen: list[AssignmentRule]) -> Analysis[Values]:
+        """The gain as more customers are served."""
+        policies = by_return(self.rows, self._folds.solver.samples, [rule.menu for rule in chosen])
+        return policy_values(self._evidence, policies, len(SERVED), ["unit"], by_model=True)

@@ -14,7 +14,7 @@ from coarse_spark.errors import InputError
 from coarse_spark.estimate.crossfit import Curves
 from coarse_spark.evaluate.evidence import Evidence
 from coarse_spark.evaluate.rows import HeldOutRows
-from coarse_spark.evaluate.value import GivenMenu, Values
+from coarse_spark.evaluate.value import GivenMenu, Values, policy_values
 from coarse_spark.pipeline.experiment import Experiment
 from coarse_spark.policy.content import Content
 from coarse_spark.solve.folds import Folds
@@ -78,7 +78,7 @@ def value_on(
         groups = _groups(policy, space, evidence, by_cell)
         references = Folds(evidence.rows, groups, "exact", seed, progress).references()
         policies = [replace(others, rules=[menu]) for others, menu in zip(references, by_cell, strict=True)]
-        return Values(evidence, policies, _POLICIES, ["segment"], is_given=True).collected()
+        return evidence.rows.cells.run(policy_values(evidence, policies, _POLICIES, ["segment"], is_given=True))
 
 
 def _groups(policy: Content, space: OfferSpace, evidence: Evidence, by_cell: list[GivenMenu]) -> list[MarketGroup]:
@@ -87,7 +87,8 @@ def _groups(policy: Content, space: OfferSpace, evidence: Evidence, by_cell: lis
     if policy.caps or policy.floor:
         return [MarketGroup(markets, limits=_limits_in(space, policy, evidence.rows))]
     if any(rule.shadow_price for rule in policy.assigner.rules.values()):
-        spend = Values(evidence, by_cell, 1, ["segment"]).collected().sums.cost.sum()
+        values = evidence.rows.cells.run(policy_values(evidence, by_cell, 1, ["segment"]))
+        spend = values.sums.cost.sum()
         return [MarketGroup(markets, float(spend))]
     return [MarketGroup((market,)) for market in markets]
 
