@@ -36,14 +36,18 @@ from coarse_spark.spark.sampling import Market
 
 
 class LocalCustomers(Customers):
-    def __init__(self, frame: pd.DataFrame, space, parameters, market: pd.Series | None) -> None:
+    def __init__(
+        self, frame: pd.DataFrame, space, parameters, market: pd.Series | None, fold: pd.Series | None = None
+    ) -> None:
         self.space, self.parameters, self.passes, self._waiting = space, parameters, 0, []
         self.deciding = self
         frame = frame.assign(**{alias: frame[name].astype(float) for name, alias in parameters.aliases.items()})
-        parts = [(None, frame)] if market is None else list(frame.groupby(market))
+        names = np.full(len(frame), "") if market is None else market
+        parts = list(frame.groupby([np.zeros(len(frame), int) if fold is None else fold, names]))
         self._columns = [{name: part[name].to_numpy() for name in part} for _, part in parts]
         self.markets = [
-            Market(name, code, len(part), float(part["weight"].sum()), ()) for code, (name, part) in enumerate(parts)
+            Market(name or None, code, len(part), float(part["weight"].sum()), (), int(fold))
+            for code, ((fold, name), part) in enumerate(parts)
         ]
 
     def sample(self, rows: int, total: int) -> list[Sample]:
@@ -97,7 +101,7 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
 
     survey, types = _survey(rows, features, settings), parameters.types
     found = examine(
-        survey, design, features, experiment, settings.row_keys(), [t.name for t in types], [t.eligible for t in types]
+        survey, design, features, settings.experiment_spec(), [t.name for t in types], [t.eligible for t in types]
     )
     if found.copies_by_outcome is not None:
         content = _content(rows, features, found.copies_by_outcome)
@@ -128,12 +132,15 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
     )
 
     market = table[settings.market].astype(str) if settings.market else None
-    cells = LocalCustomers(
-        rows, space, out_of_fold(parameters), rows["fold"].astype(str) + ("" if market is None else market)
-    )
+    cells = LocalCustomers(rows, space, out_of_fold(parameters), market, rows["fold"])
     held_out = HeldOutRows(cells, design, found.sampling)
     evidence = Evidence(
-        held_out, experiment, features, survey.sample, found.doubts + model_doubts(model), model.arms_depend_on_features
+        held_out,
+        settings.experiment_spec(),
+        features,
+        survey.sample,
+        found.doubts + model_doubts(model),
+        model.arms_depend_on_features,
     )
     customers = LocalCustomers(rows, space, parameters, market)
     menus = choose_menus(customers, settings, Progress(), evidence=evidence)

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from coarse_spark.config import schema
 from coarse_spark.config.columns import Needs, RowKeys
+from coarse_spark.config.experiment import ExperimentSpec
 from coarse_spark.config.limits import budgets_of, caps_of, check_floor, under_limits
 from coarse_spark.config.offers import (
     bundle_rate,
@@ -120,11 +121,8 @@ class Settings(schema.Section):
         _refuse_with("rules", refused)
         if not 0 < len(self.rule_features) <= MAX_RULE_FEATURES:
             raise ValueError(f"rules.features: name 1 to {MAX_RULE_FEATURES} columns that the rules may use")
-        experiment = self.experiment
-        if experiment:
-            known_later = [experiment.outcome.column, experiment.offer, experiment.level, experiment.propensity.column]
-            known_later += [offer.cost.paid_on for offer in self.offers.values()]
-            for name in set(self.rule_features) & set(known_later):
+        if self.experiment:
+            for name in set(self.rule_features) & set(self.experiment_spec().later_columns):
                 raise ValueError(f"rules.features: {name!r} is not known before the offer; remove it")
 
     def _check_explore(self) -> None:
@@ -142,6 +140,26 @@ class Settings(schema.Section):
         for name, offer in self.offers.items():
             if not (self.experiment or offer.effects or offer.levels):
                 raise ValueError(f"explore needs arms to draw from; give offers.{name}.levels")
+
+    def experiment_spec(self) -> ExperimentSpec:
+        """The design of the experiment, which these settings must have."""
+        experiment = self.experiment
+        assert experiment
+        return ExperimentSpec(
+            offers=self.offers,
+            outcome=experiment.outcome,
+            propensity=experiment.propensity,
+            offer=experiment.offer,
+            level=experiment.level,
+            control=experiment.control,
+            bundles=self.bundles,
+            features=tuple(experiment.features),
+            id=self.id,
+            market=self.market,
+            weight=self.weight,
+            cluster=experiment.cluster,
+            folds=experiment.folds,
+        )
 
     def first_step_keys(self) -> dict[str, object]:
         """All that the curves depend on besides the input. The columns are those that they are stored with."""
@@ -306,21 +324,10 @@ class Settings(schema.Section):
                     key = "effects" if offer.effects else effect_name
                     needs.parameters |= dict.fromkeys(source.columns, f"offers.{name}.{key}")
             needs.amounts |= _named({f"offers.{name}.cost": offer.cost.column})
-        experiment = self.experiment
-        if experiment:
-            needs.features |= dict.fromkeys(experiment.features, "experiment.features")
-            needs.offer = experiment.offer
-            needs.level = experiment.level
-            needs.cluster = experiment.cluster
-            named = {
-                "outcome": experiment.outcome.column,
-                "level": needs.level,
-                "propensity": experiment.propensity.column,
-            }
-            paid_on = {f"offers.{name}.cost.paid_on": offer.cost.paid_on for name, offer in self.offers.items()}
-            needs.signed = any(offer.response.shape in ("auto", "free") for offer in self.offers.values())
-            needs.measures = _named(paid_on) | _named(named, "experiment.")
-        return needs
+        if not self.experiment:
+            return needs
+        of_experiment = self.experiment_spec().needs()
+        return replace(needs | of_experiment, features=needs.features | of_experiment.features)
 
 
 class Config(Settings):

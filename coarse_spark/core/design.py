@@ -6,13 +6,14 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from coarse_spark.core.curves import Array, Curve, FreeCurve
 
-CONTROL = 0  # the control group's place among the arms
-NO_TYPE = -1  # its offer type
+CONTROL = 0
+NO_TYPE = -1  # the control group's offer type
 NO_ARM = -1  # the arm of a row that has none, or no outcome
 _SAME_LEVEL = 1e-6  # the relative difference within which a level counts as one that was tested
 
@@ -75,6 +76,8 @@ class Design:
         bundles: The levels, by name, of each bundle that was an arm. It counts as an on/off type, and those come last.
     """
 
+    baseline: ClassVar[int] = 0  # the index of the arm that the others are compared with: the control group
+
     curves: tuple[Curve, ...]
     arms: tuple[Arm, ...]
     gaps: tuple[Gap, ...] = ()
@@ -105,6 +108,19 @@ class Design:
     def responses(self) -> Array:
         """Each arm's average response."""
         return np.array([arm.response for arm in self.arms])
+
+    @cached_property
+    def is_treated(self) -> Array:
+        """Whether each arm is other than the baseline."""
+        return np.arange(len(self.arms)) != self.baseline
+
+    def effects(self, at_arms: Array) -> Array:
+        """Compare each arm with the baseline: (A, ...) expected outcomes -> (A, ...) effects."""
+        return at_arms - at_arms[self.baseline]
+
+    def arm_contrast(self, valued_arm: int, arm: Array) -> Array:
+        """The (N,) weights of the (N,) arms that rows were in, in one arm's effect: 1, -1 for the baseline, or 0."""
+        return (arm == valued_arm).astype(float) - (arm == self.baseline)
 
     def arms_of(self, d: int) -> Array:
         """Return the indices of a type's arms."""
@@ -223,7 +239,7 @@ class Design:
                 arm_weight, total_weight = self.curves[d].arm_weights(
                     offers[rows, d], places[arm[rows]], self.levels[arms], self.responses[arms]
                 )
-                weights[rows] += arm_weight - total_weight * (arm[rows] == CONTROL)
+                weights[rows] += arm_weight - total_weight * (arm[rows] == self.baseline)
         return weights
 
     def alike(self, offers: Array, untested: Array) -> Iterator[tuple[int, Array, Array]]:
@@ -259,7 +275,7 @@ class Design:
         shares = available * self.shares * np.isin(self.offer_types, types)
         total = shares.sum(axis=1)
         shares = shares / np.where(total > 0, total, 1)[:, None]
-        return shares, shares[np.arange(len(arm)), arm] - (arm == CONTROL) * (total > 0)
+        return shares, shares[np.arange(len(arm)), arm] - (arm == self.baseline) * (total > 0)
 
 
 def _is_unset(bits: Array, count: int) -> Array:

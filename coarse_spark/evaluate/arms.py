@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from coarse_spark.core import CONTROL, Array, Batch, OfferSpace
+from coarse_spark.core import Array, Batch, Design, OfferSpace
 from coarse_spark.core.curves import cost_basis, dot, fit_curves, r_squared
 from coarse_spark.evaluate.intervals import Totals
 from coarse_spark.evaluate.rows import HeldOutRows
@@ -69,7 +69,7 @@ def arm_tables(rows: HeldOutRows, tallies: Array, scale: float, net_of_cost: boo
         average_curves.append(pd.DataFrame({"offer": offer_type.name, "level": levels, "effect": average}))
 
     units = np.array([totals.units for totals in outcome_totals])
-    effects = _welch(mean, variance, units)
+    effects = _welch(design, mean, variance, units)
     effects["adjusted_effect"] = (adjusted - paid) / scale
     effects["adjusted_se"] = np.sqrt(adjusted_variance) / abs(scale)
     effects["fitted"] = (fitted - paid) / scale
@@ -84,7 +84,7 @@ def arm_tables(rows: HeldOutRows, tallies: Array, scale: float, net_of_cost: boo
         "mean_se": np.sqrt(variance),
     }
     for name, values in effects.items():
-        columns[name] = np.append(np.nan, values[1:])  # the control group has no effect
+        columns[name] = np.where(design.is_treated, values, np.nan)  # the control group has no effect
     return {
         "arms": pd.DataFrame(columns),
         "curve_fit": pd.DataFrame(fits),
@@ -106,13 +106,12 @@ def _arm_tallies(scorer: Scorer, space: OfferSpace, centre: float, batch: Batch)
     outcomes = np.nan_to_num(batch.columns["raw_outcome"] - centre) * np.array([[1], [0], [0]])
     for arm, d in enumerate(design.offer_types):
         tallies[arm, 0] = scorer.tally(batch, outcomes, observed_arm == arm)
-        if arm == CONTROL:
+        if arm == design.baseline:
             continue
         curve = design.curves[d]
         effect = dot(batch.unweighted[layout.effect[d]].T, curve.basis_at_response(design.responses[arm]))
         cost = dot(batch.unweighted[layout.cost[d]].T, cost_basis(curve, design.levels[arm]))
-        contrast = (observed_arm == arm).astype(float) - (observed_arm == CONTROL)
-        scores = scorer.scores(batch, effect, contrast)
+        scores = scorer.scores(batch, effect, design.arm_contrast(arm, observed_arm))
         tallies[arm, 1] = scorer.tally(batch, np.array([scores, effect, cost]), available[:, arm])
     return tallies
 
@@ -125,15 +124,15 @@ def _means(by_arm: list[Totals]) -> tuple[Array, Array]:
     return means, variances / weights**2
 
 
-def _welch(mean: Array, variance: Array, units: Array) -> dict[str, Array]:
+def _welch(design: Design, mean: Array, variance: Array, units: Array) -> dict[str, Array]:
     """Welch's t-test of each arm against the control group, from the (A,) means, their variances and the counts."""
     from scipy.special import stdtr  # executors import this module, and need not wait for SciPy
 
-    effect = mean - mean[CONTROL]
-    se = np.sqrt(variance + variance[CONTROL])
+    effect = design.effects(mean)
+    se = np.sqrt(variance + variance[design.baseline])
     with np.errstate(divide="ignore", invalid="ignore"):
         t = np.where(se > 0, effect / se, np.nan)
         terms = variance**2 / (units - 1)
-        freedom = se**4 / (terms + terms[CONTROL])  # Welch-Satterthwaite
+        freedom = se**4 / (terms + terms[design.baseline])  # Welch-Satterthwaite
         p = 2 * stdtr(freedom, -np.abs(t))
     return {"effect": effect, "se": se, "t": t, "p": p}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coarse_spark.core import CONTROL, Array, Design
+from coarse_spark.core import Array, Design
 
 # The chance that one check raises a false alarm on a sound experiment. There are about ten, and jobs run weekly.
 FALSE_ALARM = 1e-4
@@ -38,7 +38,7 @@ def arm_name(design: Design, names: list[str], arm: int | np.integer) -> str:
         "control", or the offer type's name, with the level if the type has several arms.
     """
     offer_type = design.arms[arm].offer_type
-    if arm == CONTROL:
+    if arm == design.baseline:
         return "control"
     if len(design.arms_of(offer_type)) == 1:
         return names[offer_type]

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from coarse_spark.config.schema import Experiment
+from coarse_spark.config.experiment import ExperimentSpec
 from coarse_spark.data.features import Features
 from coarse_spark.errors import listing
 from coarse_spark.evaluate import propensities
@@ -24,7 +24,7 @@ class Evidence:
 
     Args:
         rows: The experiment's rows.
-        experiment: The config's section.
+        experiment: How the experiment was stated.
         features: The experiment's features.
         sample: The features' columns for some of the rows.
         doubts: Those found before.
@@ -41,7 +41,7 @@ class Evidence:
     def __init__(
         self,
         rows: HeldOutRows,
-        experiment: Experiment,
+        experiment: ExperimentSpec,
         features: Features,
         sample: pd.DataFrame,
         doubts: list[Doubt],

@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from coarse_spark.config.columns import RowKeys
-from coarse_spark.config.schema import Experiment
-from coarse_spark.core import CONTROL, Array, Design
+from coarse_spark.config.experiment import ExperimentSpec
+from coarse_spark.core import Array, Design
 from coarse_spark.data.experiments.survey import LISTED_CLUSTERS, Survey
 from coarse_spark.data.features import Features
 from coarse_spark.evaluate import support
@@ -33,8 +32,7 @@ def examine(
     survey: Survey,
     design: Design,
     features: Features,
-    experiment: Experiment,
-    keys: RowKeys,
+    experiment: ExperimentSpec,
     names: list[str],
     eligible: Sequence[Sequence[str]],
 ) -> Examination:
@@ -44,8 +42,7 @@ def examine(
         survey: The small tables that summarise its rows.
         design: Its arms.
         features: Its features.
-        experiment: The config's section.
-        keys: The columns that identify a row and its market.
+        experiment: How it was stated.
         names: Each offer type's name.
         eligible: Each offer type's eligibility columns.
 
@@ -66,7 +63,7 @@ def examine(
     cluster_size = survey.cluster_size
     copies_by_outcome = None
     if not experiment.cluster:
-        copies = find_copies(survey.equal_rows, design, bool(keys.id), known_propensity)
+        copies = find_copies(survey.equal_rows, design, bool(experiment.id), known_propensity)
         if copies:
             copies_by_outcome, doubt = copies
             doubts.append(doubt)
@@ -82,12 +79,12 @@ def examine(
     leaks: list[str] = []
     if known_propensity and len(sample):
         design = support.targeted_arms(design, survey.by_arm, matrix)
-    if keys.market:
-        design, leaks = _market_gaps(design, features, survey.by_arm, keys.market, cluster_size)
+    if experiment.market:
+        design, leaks = _market_gaps(design, features, survey.by_arm, experiment.market, cluster_size)
     if not known_propensity and len(sample):  # a known propensity may follow the features as closely as it likes
         design_effect = 1 + (cluster_size - 1) * len(arm) / design.rows.sum()  # of the clusters, within the sample
         independent_rows = np.full(len(arm), 1 / design_effect)
-        tried = [index for index, name in enumerate(features.names) if name != keys.market]
+        tried = [index for index, name in enumerate(features.names) if name != experiment.market]
         design, feature_leaks = support.find_gaps(design, features, matrix, arm, independent_rows, tried)
         leaks += feature_leaks
         if not clusters:
@@ -126,7 +123,7 @@ def _control_chance(by_arm: pd.DataFrame) -> float | None:
     """The control group's mean outcome, if every outcome is from 0 to 1."""
     if by_arm["negatives"].any() or by_arm["largest"].max() > 1:
         return None
-    control = by_arm[by_arm["arm"] == CONTROL]
+    control = by_arm[by_arm["arm"] == Design.baseline]
     return float(control["total"].sum() / control["customers"].sum())
 
 

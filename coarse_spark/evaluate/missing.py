@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from coarse_spark.config.schema import Outcome
-from coarse_spark.core import CONTROL
+from coarse_spark.core import Design
 from coarse_spark.evaluate.doubts import FALSE_ALARM, Doubt
 
 # Shares of the outcomes that are missing, where none is 0.
@@ -62,7 +62,7 @@ def missing_outcomes(by_arm: pd.DataFrame, outcome: Outcome, sample: pd.DataFram
         [_trimmed_means(sample["outcome"][sample["arm"] == arm], share) for arm, share in enumerate(trimmed)]
     )
     up, down = bounds.T * outcome.scale
-    is_control = np.arange(len(lost_by_arm)) == CONTROL
+    is_control = np.arange(len(lost_by_arm)) == Design.baseline
     shifts = (np.where(is_control, up, down), np.where(is_control, down, up))
     return [Doubt(text, decisive=trimmed.max() > _MOST_TRIMMED, shifts=shifts)]
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from coarse_spark.core import CONTROL, Array, Batch, hashing
+from coarse_spark.core import Array, Batch, Design, hashing
 from coarse_spark.core.bins import edges_reached
 from coarse_spark.data.features import Features
 from coarse_spark.errors import listing
@@ -65,7 +65,7 @@ def arm_sums(scorer: Scorer, batch: Batch) -> Array:
     estimated = columns["estimated"][seen]
     available = scorer.design.available(scorer.untested(batch))[seen]  # (N, A)
     open_weights = weights * available[np.arange(len(arm)), arm]  # 0 where a row's arm was not open to it
-    could_be_treated = available[:, CONTROL + 1 :].any(axis=1)
+    could_be_treated = available[:, scorer.design.is_treated].any(axis=1)
     terms = {
         "rows": np.ones(len(arm)),
         "error_square": (weights * (columns["outcome"] - columns["expected"])[seen]) ** 2,
@@ -112,7 +112,8 @@ def contradiction(arms: pd.DataFrame, cluster_size: float, column: str | None) -
             "estimate."
         )
     # The overlap of the control group and of the treated, if the column held the chance of being treated.
-    overlap = np.array([arms["flipped"][CONTROL], arms["stated"].drop(CONTROL).sum()]) / arms["open"][CONTROL]
+    control = arms.loc[Design.baseline]
+    overlap = np.array([control["flipped"], arms["stated"].drop(Design.baseline).sum()]) / control["open"]
     if np.abs(overlap - 1).max() < 2 * _WRONG_OVERLAP:
         return Doubt(
             f"{column!r} seems to hold each row's chance of being treated. experiment.propensity needs the chance of "
@@ -251,7 +252,7 @@ class Balance:
             "not comparable. Give the true chances as experiment.propensity, or use features with fewer, larger "
             "groups."
         )
-        is_control = np.arange(self._arms) == CONTROL
+        is_control = np.arange(self._arms) == Design.baseline
         shifts = tuple(_BIAS_MARGIN * bias * is_control for bias in biases.values())
         return [Doubt(text, decisive=True, shifts=shifts)]
 

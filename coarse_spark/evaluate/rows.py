@@ -59,12 +59,10 @@ class HeldOutRows:
         room = max(_FEWEST_GROUPS, _ALL_CLUSTERS // max(len(cells.markets), len(design.arms)))
         self.scorer = Scorer(design, min(sampling.clusters, _MOST_CLUSTERS, room))
 
-        # There are at most ten folds, so the first character of a cell's name is its fold. The rest is its market.
-        self.fold_of = np.array([int(str(cell.name)[0]) for cell in cells.markets])
-        cell_markets = [str(cell.name)[1:] for cell in cells.markets]
-        market_index = {name: index for index, name in enumerate(sorted(set(cell_markets)))}
-        self.market_names = [name or None for name in market_index]
-        self.market_of = np.array([market_index[name] for name in cell_markets])
+        self.fold_of = np.array([cell.fold for cell in cells.markets])
+        self.market_names = sorted({cell.name for cell in cells.markets}, key=str)
+        market_index = {name: index for index, name in enumerate(self.market_names)}
+        self.market_of = np.array([market_index[cell.name] for cell in cells.markets])
         self.customers = np.array([cell.customers for cell in cells.markets])
 
     def with_estimated_propensities(self) -> "HeldOutRows":
@@ -114,5 +112,4 @@ def cells_of(
     """
     carried = {name: internal(name) for name in (*CARRIED, *paid_errors(design).values())}
     carried |= {name: F.col(name) for name in map(untested_column, design.gapped_types)}
-    cell = F.concat(internal("fold").cast("string"), F.lit("") if market is None else market)
-    return Customers(df, space, out_of_fold(parameters), cell, carried | dict(more), within)
+    return Customers(df, space, out_of_fold(parameters), market, carried | dict(more), within, internal("fold"))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coarse_spark.core import CONTROL, Array, Batch, ConcaveCurve, Design
+from coarse_spark.core import Array, Batch, ConcaveCurve, Design
 from coarse_spark.core.matrix import untested_column
 from coarse_spark.evaluate.intervals import Totals, tally
 
@@ -113,7 +113,7 @@ class Scorer:
                 this_type = this_type.clip(levels.min(), levels.max())
             # It is paid on all of the column, and not only on what the offer adds to the control group's.
             is_measured = design.available(untested)[:, design.arms_of(d)].any(axis=1)
-            arm_weight = design.contrast(this_type, arm, untested) + (arm == CONTROL) * is_measured
+            arm_weight = design.contrast(this_type, arm, untested) + (arm == design.baseline) * is_measured
             rate = batch.rate(d) * np.abs(np.nan_to_num(offers[:, d])) ** design.curves[d].cost_exponent
             errors += doubly_robust(
                 predicted=0,

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from coarse_spark.core import CONTROL, Array, Design, Gap
+from coarse_spark.core import Array, Design, Gap
 from coarse_spark.data.features import Features
 from coarse_spark.errors import listing
 from coarse_spark.evaluate.copies import rows_sharing_arms
@@ -96,13 +96,13 @@ def find_gaps(
         is_category = index in features.categorical
         absent = _absent_arms(matrix[:, index], is_category, arm, rows, available, len(tried))
         gaps = [Gap(tuple(arms), index, *bounds) for bounds, arms in absent.items()]
-        without_controls = sum(rows @ gap.covers(matrix) for gap in gaps if CONTROL in gap.arms)
+        without_controls = sum(rows @ gap.covers(matrix) for gap in gaps if design.baseline in gap.arms)
         if without_controls > _LEAK * rows.sum():
             leaks.append(features.names[index])
         elif gaps:
             # Where there are no controls, no offer can be measured.
-            treated = tuple(range(CONTROL + 1, len(design.arms)))
-            gaps = [replace(gap, arms=treated) if CONTROL in gap.arms else gap for gap in gaps]
+            treated = tuple(np.flatnonzero(design.is_treated).tolist())
+            gaps = [replace(gap, arms=treated) if design.baseline in gap.arms else gap for gap in gaps]
             design = replace(design, gaps=(*design.gaps, *gaps))
             available = design.available(design.untested(matrix))
     return design, leaks

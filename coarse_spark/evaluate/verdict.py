@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coarse_spark.core import CONTROL, Array
+from coarse_spark.core import Array
 from coarse_spark.errors import counted, listing
 from coarse_spark.evaluate.outliers import Outliers
 from coarse_spark.evaluate.value import FEW_EVENTS, FEWEST_ROWS, Value, Values
@@ -180,7 +180,8 @@ def _shortages(values: Values, cells: Array) -> tuple[list[str], float]:
         if clusters < _FEWEST_CLUSTERS:
             text = f"The rows come from only {counted(clusters, 'cluster')}, too few to judge by. Randomise more."
             return [text], rows * _FEWEST_CLUSTERS / clusters
-    group_sizes = {"the control group": arm_rows[CONTROL], "the treated": rows - arm_rows[CONTROL]}
+    treated_rows = arm_rows[values.evidence.rows.design.is_treated].sum()
+    group_sizes = {"the control group": rows - treated_rows, "the treated": treated_rows}
     for group, size in group_sizes.items():
         events = size * sampling.event_rate
         if events < _FEWEST_EVENTS and sampling.event_rate:

@@ -41,6 +41,7 @@ class Experiment:
         kept: The bookkeeping columns to keep, of any that the rows have from an earlier job.
 
     Attributes:
+        spec: How it was run. Groups that share an offer are its clusters, if they were randomised whole.
         design: The arms, and who could not have got which.
         doubts: What those checks found.
         sampling: What bears on how far the rows can be trusted.
@@ -60,29 +61,25 @@ class Experiment:
         self._specs = specs
         self._settings = settings
         design = columns.design(checked.good)
+        spec = columns.experiment
         group = settings.same_offer_within
-        has_cluster = bool(columns.experiment.cluster)
-        if group and not has_cluster and were_randomised_whole(checked.good, group, columns.assigned_arm(design)):
-            columns.experiment = columns.experiment.model_copy(update={"cluster": group})
-        self._keys = columns.experiment
+        if group and not spec.cluster and were_randomised_whole(checked.good, group, columns.assigned_arm(design)):
+            spec = replace(spec, cluster=group)
+        self.spec = spec
 
         parameters = settings.parameters(design)
-        markets = [settings.market] if settings.market else []
-        features = Features.of(specs, [*self._keys.features, *markets, *parameters.eligible_columns])
-        row_keys = settings.row_keys()
-        rows = survey.keyed_rows(checked.good, columns, design, features, row_keys, kept)
-        row_count = checked.rows - checked.rejected
-        is_clustered = bool(self._keys.cluster)
-        surveyed = survey.take_survey(rows, row_count, features, parameters.cost_columns, row_keys, is_clustered)
+        features = Features.of(specs, spec.model_features)
+        rows = survey.keyed_rows(checked.good, spec, columns, design, features, settings.row_keys(), kept)
+        surveyed = survey.take_survey(rows, checked.rows - checked.rejected, spec, features, parameters.cost_columns)
         names = [offer_type.name for offer_type in parameters.types]
         eligible = [offer_type.eligible for offer_type in parameters.types]
-        examination = examine(surveyed, design, features, self._keys, row_keys, names, eligible)
+        examination = examine(surveyed, design, features, spec, names, eligible)
 
         if examination.copies_by_outcome is not None:
             rows = survey.with_copies_as_units(rows, features, examination.copies_by_outcome)
-        rows = survey.with_folds(rows, self._keys.folds, surveyed.clusters)
-        if group and _is_larger_than_clusters(checked.good, group, self._keys.cluster):
-            rows = survey.with_groups_in_folds(rows, self._keys.folds, group, settings.seed)
+        rows = survey.with_folds(rows, spec.folds, surveyed.clusters)
+        if group and _is_larger_than_clusters(checked.good, group, spec.cluster):
+            rows = survey.with_groups_in_folds(rows, spec.folds, group, settings.seed)
 
         self._rows = rows
         self._features = features
@@ -104,8 +101,11 @@ class Experiment:
             needed = settings.needs().all
             rows = rows.select(*(column(name) for name in rows.columns if name in needed or name.startswith(INTERNAL)))
         shapes = [offer.response.shape for offer in settings.offers.values()]
-        setup = setup_of(self._keys, self.design, self._features, settings.seed, bool(self.sampling.clusters), shapes)
-        curves = estimate(rows, setup, self._keys.folds, settings.parameters)
+        assert settings.experiment
+        setup = setup_of(
+            settings.experiment, self.design, self._features, settings.seed, bool(self.sampling.clusters), shapes
+        )
+        curves = estimate(rows, setup, self.spec.folds, settings.parameters)
 
         cost_columns = settings.parameters(self.design).cost_columns
         costs = {name: self._sample[f"cost_{place}"].to_numpy(float) for place, name in enumerate(cost_columns)}
@@ -138,11 +138,12 @@ class Experiment:
         )
         rows = HeldOutRows(cells, model.design, self.sampling)
         doubts = self.doubts + model_doubts(model)
-        return Evidence(rows, self._keys, self._features, self._sample, doubts, model.arms_depend_on_features)
+        return Evidence(rows, self.spec, self._features, self._sample, doubts, model.arms_depend_on_features)
 
     def tables(self, curves: Curves, evidence: Evidence) -> dict[str, pd.DataFrame]:
         """The report's tables of the arms, the models and the propensities, by name. It takes one scan."""
-        return experiment_tables(curves, evidence, self._keys)
+        assert self._settings.experiment
+        return experiment_tables(curves, evidence, self._settings.experiment)
 
 
 def _is_larger_than_clusters(rows: DataFrame, group: str, cluster: str | None) -> bool:

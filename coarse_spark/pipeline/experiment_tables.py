@@ -5,7 +5,6 @@ import pandas as pd
 from pyspark.sql import functions as F
 
 from coarse_spark.config.schema import Experiment
-from coarse_spark.core import CONTROL
 from coarse_spark.estimate.crossfit import Curves
 from coarse_spark.estimate.model import FirstStep
 from coarse_spark.evaluate.evidence import Evidence
@@ -19,7 +18,7 @@ def experiment_tables(curves: Curves, evidence: Evidence, keys: Experiment) -> d
     bins = _propensity_bins(curves, evidence.rows.scorer.propensity)
     arms = evidence.tables["arms"].copy()
     arms.insert(len(arms.columns) - 1, "min_propensity", bins.groupby("arm")["lowest"].min())
-    bins["group"] = np.where(bins["arm"] == CONTROL, "control", "treated")
+    bins["group"] = np.where(bins["arm"] == curves.model.design.baseline, "control", "treated")
     return evidence.tables | {
         "first_step": _model_weights(curves.model, keys),
         "arms": arms,

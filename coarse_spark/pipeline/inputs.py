@@ -48,11 +48,8 @@ def checked_input(
         InputError: If a column is missing, or a row cannot be used and is not to be set aside.
     """
     needs = settings.needs()
-    experiment = settings.experiment
     df = match_columns(df, needs.all, source)
-    columns = (
-        ExperimentColumns(df, experiment, settings.offers, settings.bundles, settings.weight) if experiment else None
-    )
+    columns = ExperimentColumns(df, settings.experiment_spec()) if settings.experiment else None
     return check_rows(df, needs, source, columns.faults if columns else (), reject, digested=digested), columns
 
 

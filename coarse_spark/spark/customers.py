@@ -56,6 +56,7 @@ class Customers:
         market: Each row's market, or None if there is only one.
         carried: Further columns that queries may ask for, by name: `key`, `unit`, and `tie_breaker` under limits.
         within: The groups whose members all get one offer, if any.
+        fold: Each row's fold, if each fold of a market is to be a market of its own.
 
     Attributes:
         markets: The markets, in order of their names. Queries name one by its index here.
@@ -74,6 +75,7 @@ class Customers:
         market: Column | None,
         carried: Mapping[str, Column],
         within: Within | None = None,
+        fold: Column | None = None,
     ) -> None:
         columns = {alias: number(df, name) for name, alias in parameters.aliases.items()}
         other_columns = dict(carried)
@@ -81,9 +83,10 @@ class Customers:
             df, group_columns = with_group_means(df, parameters, columns, within.group)
             columns = columns | group_columns
             other_columns["within"] = within.group
-        if market is not None:
-            columns["market"] = F.xxhash64(market)
-            other_columns["market_name"] = market
+        if market is not None or fold is not None:
+            other_columns["market_name"] = F.lit(None).cast("string") if market is None else market
+            other_columns["market_fold"] = F.lit(0) if fold is None else fold
+            columns["market"] = F.xxhash64(other_columns["market_name"], other_columns["market_fold"])
         frame = selected(df, columns | other_columns)
         if within:
             frame = within.cache(frame)

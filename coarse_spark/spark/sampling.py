@@ -40,6 +40,7 @@ class Market:
         customers: How many customers those stand for.
         importance_totals: The sums, over its customers, of the two measures that sampling follows: the size of their
             profit, and that of their curves.
+        fold: Where an experiment's rows are split by fold as well, the fold that this part of the market is in.
     """
 
     name: str | None
@@ -47,37 +48,38 @@ class Market:
     rows: int
     customers: float
     importance_totals: tuple[float, ...]
+    fold: int = 0
 
 
 def take_census(frame: DataFrame, space: OfferSpace, parameters: Parameters) -> list[Market]:
     """Count each market's rows and customers, and total what its sample will be weighted by.
 
     Args:
-        frame: The customers' parameters, with `market` and `market_name` if there are markets.
+        frame: The customers' parameters, with `market`, `market_name` and `market_fold` if they are split.
         space: The offers that may be made.
         parameters: How to make the customer matrix from the frame's columns.
 
     Returns:
-        The markets, in order of their names.
+        The markets, in order of their folds and then of their names.
 
     Raises:
         InputError: If the parameters are too large to add up.
     """
     totals = [F.count("*"), F.expr(f"sum({_weight_sql(parameters)})")]
     totals += [F.expr(f"sum({measure})") for measure in _importance_sql(space, parameters)]
-    # Each row is (name, code, rows, customers, *importance totals).
+    # Each row is (fold, name, code, rows, customers, *importance totals).
     if "market" in frame.columns:
-        by_market = frame.groupBy("market_name", "market").agg(*totals).limit(_MOST_CELLS)
+        by_market = frame.groupBy("market_fold", "market_name", "market").agg(*totals).limit(_MOST_CELLS)
         rows = [tuple(row) for row in by_market.collect()]
     else:
-        rows = [(None, 0, *frame.agg(*totals).collect()[0])]
-    if not np.isfinite([row[3:] for row in rows]).all():
+        rows = [(0, None, 0, *frame.agg(*totals).collect()[0])]
+    if not np.isfinite([row[4:] for row in rows]).all():
         raise InputError("The customers' parameters are too large to add up. Express money in larger units.")
     markets = []
-    for name, code, count, customers, *importance_totals in sorted(rows):
+    for fold, name, code, count, customers, *importance_totals in sorted(rows):
         rounded_customers = float(f"{customers:.{_CUSTOMERS_FIGURES}g}")
         rounded_totals = significant(np.array(importance_totals), _IMPORTANCE_FIGURES)
-        markets.append(Market(name, code, count, rounded_customers, tuple(rounded_totals.tolist())))
+        markets.append(Market(name, code, count, rounded_customers, tuple(rounded_totals.tolist()), fold))
     return markets
 
 
@@ -172,11 +174,11 @@ def draw_evenly(frame: DataFrame, markets: Sequence[Market], rows: int, total: i
         total: Fewer are taken where that would make more than this in all.
 
     Returns:
-        Each market's rows in random order, with all the frame's columns but `market_name`.
+        Each market's rows in random order, with all the frame's columns but `market_name` and `market_fold`.
     """
     rows = fair_share([market.rows for market in markets], rows, total)
     chances = np.array([[rows / market.rows] for market in markets])
-    frame = _with_market_values(frame.drop("market_name"), markets, chances, ["chance"])
+    frame = _with_market_values(frame.drop("market_name", "market_fold"), markets, chances, ["chance"])
     taken = frame.where(uniform(F.col("key")) < F.col("chance"))
     return _split_by_market(to_pandas(taken), markets, "key")
 

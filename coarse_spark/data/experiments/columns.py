@@ -8,8 +8,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import NumericType, StringType
 
+from coarse_spark.config.experiment import NO_OFFER_LEVEL, ExperimentSpec
 from coarse_spark.config.offers import bundle_rate, curve_of, linear
-from coarse_spark.config.schema import Experiment, Offer
 from coarse_spark.config.sizes import MAX_TYPES
 from coarse_spark.core import ConcaveCurve, Design
 from coarse_spark.core.design import NO_ARM, NO_TYPE
@@ -35,10 +35,7 @@ class ExperimentColumns:
 
     Args:
         df: The experiment's rows.
-        experiment: The config's `experiment` section.
-        offers: The offer types by name. A type's index `d` is its place here, and tested bundles come after them.
-        bundles: Whether a label such as `coupon + points` may name a bundle.
-        weight: The column that says how many customers a row stands for, if there is one.
+        experiment: Its design. Tested bundles come after its offer types, and so have the next indices `d`.
 
     Attributes:
         offer_type: Each row's type's index; NO_TYPE for control, or null if it has no arm.
@@ -57,30 +54,22 @@ class ExperimentColumns:
         InputError: If the offer column has too many values, or there are too many types with the tested bundles.
     """
 
-    def __init__(
-        self,
-        df: DataFrame,
-        experiment: Experiment,
-        offers: Mapping[str, Offer],
-        bundles: bool = False,
-        weight: str | None = None,
-    ) -> None:
+    def __init__(self, df: DataFrame, experiment: ExperimentSpec) -> None:
         self.experiment = experiment
-        self.offers = offers
+        self.offers = experiment.offers
         self.faults: list[Fault] = []
         self.bundles: list[dict[str, float]] = []
-        self.weight = number(df, weight) if weight else F.lit(1.0)
+        self.weight = number(df, experiment.weight) if experiment.weight else F.lit(1.0)
         propensity_column = experiment.propensity.column
         self.known_propensity = number(df, propensity_column) if propensity_column else F.lit(float("nan"))
-        self._read_arms(df, bundles)
+        self._read_arms(df)
 
         self.raw_outcome = number(df, experiment.outcome.column)
         if experiment.outcome.missing == "zero":
             self.raw_outcome = F.when(is_missing(self.raw_outcome), 0.0).otherwise(self.raw_outcome)
         self.observed = self.offer_type.isNotNull() & ~is_missing(self.raw_outcome)
         self.outcome = self.raw_outcome * experiment.outcome.scale
-        paid_columns = [offer.cost.paid_on for offer in offers.values() if offer.cost.paid_on]
-        self.paid = {name: self._paid(df, name) for name in paid_columns}
+        self.paid = {name: self._paid(df, name) for name in experiment.paid_on}
         if experiment.outcome.net_of_cost:
             self.outcome += self._cost(df)
 
@@ -90,7 +79,7 @@ class ExperimentColumns:
             reason = f"the propensity in {propensity_column!r} is not above 0 and at most 1"
             self.faults.append(Fault(reason, unusable, chance))
 
-    def _read_arms(self, df: DataFrame, bundles: bool) -> None:
+    def _read_arms(self, df: DataFrame) -> None:
         """Set `offer_type`, `level` and `named_types`, and add the tested bundles and the arms' faults."""
         experiment = self.experiment
         raw_level = number(df, experiment.level) if experiment.level else F.lit(1.0)
@@ -99,16 +88,16 @@ class ExperimentColumns:
             # A row with a propensity had an arm, and assignments leave the name and level of "no offer" empty.
             is_empty = label.isNull() if experiment.offer else is_missing(raw_level)
             is_empty &= is_missing(raw_level) if experiment.level else F.lit(True)
-            raw_level = F.when(is_empty & ~is_missing(self.known_propensity), 0.0).otherwise(raw_level)
+            raw_level = F.when(is_empty & ~is_missing(self.known_propensity), NO_OFFER_LEVEL).otherwise(raw_level)
         self._raw_level = raw_level
         level = _to_digits(raw_level, _LEVEL_DIGITS)
-        by_label = self._types_by_label(df, label, raw_level, bundles) if experiment.offer else {"": 0}
+        by_label = self._types_by_label(df, label, raw_level) if experiment.offer else {"": 0}
         self.named_types = set(by_label.values())
         bundle_type = self._bundle_type(df, label, level, by_label)
 
         named_type = _named_type(label, by_label)
         # Whether a level is 0 or missing does not depend on its rounding, which Spark would otherwise repeat for each.
-        is_control = (raw_level == 0) | (named_type == NO_TYPE)
+        is_control = (raw_level == NO_OFFER_LEVEL) | (named_type == NO_TYPE)
         single_type = F.when(is_control, NO_TYPE).when(~is_missing(raw_level), named_type)
         self.faults += self._stray_negative_levels(df, single_type, raw_level)
         self.offer_type = single_type
@@ -174,7 +163,7 @@ class ExperimentColumns:
             arm = arm.when(self.offer_type == offer_type, arm_in_type.otherwise(highest_arm))
         return arm
 
-    def _types_by_label(self, df: DataFrame, label: Column, level: Column, bundles: bool) -> dict[str, int]:
+    def _types_by_label(self, df: DataFrame, label: Column, level: Column) -> dict[str, int]:
         """The type that each value of the offer column stands for. The labels of bundles are left _UNKNOWN.
 
         A label that the config does not know is the control group's if all its rows have level 0. Any other is left
@@ -183,7 +172,9 @@ class ExperimentColumns:
         name = self.experiment.offer
         control = self.experiment.control
         offers = list(self.offers)
-        seen = df.select(label.alias("label"), F.coalesce(level != 0, F.lit(True)).alias("treated")).dropna()
+        seen = df.select(
+            label.alias("label"), F.coalesce(level != NO_OFFER_LEVEL, F.lit(True)).alias("treated")
+        ).dropna()
         rows = seen.groupBy("label").agg(F.max("treated")).limit(_MOST_LABELS + 1).collect()
         if len(rows) > _MOST_LABELS:
             raise InputError(f"experiment.offer: {name!r} has over {_MOST_LABELS:,} values. Name the column of arms.")
@@ -192,7 +183,7 @@ class ExperimentColumns:
         unrecognised = []
         for value, treated in sorted(rows):
             types[value] = known.get(folded(value), _UNKNOWN if treated else NO_TYPE)
-            if types[value] == _UNKNOWN and not (bundles and self._parts(value)):
+            if types[value] == _UNKNOWN and not (self.experiment.bundles and self._parts(value)):
                 unrecognised.append(value)
 
         # With one type, a single label beside the control group's is a treated flag, such as 1 or true.
@@ -208,7 +199,9 @@ class ExperimentColumns:
                 f"the arm in {name!r} is neither among offers ({listing(offers)}) nor experiment.control "
                 f"({control!r}).{hint}"
             )
-            self.faults.append(Fault(reason.rstrip("."), label.isin(unrecognised) & ~level.eqNullSafe(0), label))
+            self.faults.append(
+                Fault(reason.rstrip("."), label.isin(unrecognised) & ~level.eqNullSafe(NO_OFFER_LEVEL), label)
+            )
         return {value: d for value, d in types.items() if value not in unrecognised}
 
     def _stray_negative_levels(self, df: DataFrame, offer_type: Column, level: Column) -> list[Fault]:

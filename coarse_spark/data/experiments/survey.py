@@ -9,8 +9,9 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from coarse_spark.config.columns import RowKeys
+from coarse_spark.config.experiment import ExperimentSpec
 from coarse_spark.config.sizes import MAX_OUTLIERS
-from coarse_spark.core import CONTROL, Design
+from coarse_spark.core import Design
 from coarse_spark.core.design import NO_ARM
 from coarse_spark.core.matrix import INTERNAL
 from coarse_spark.data.experiments.columns import ExperimentColumns
@@ -80,14 +81,21 @@ class Survey:
 
 
 def keyed_rows(
-    df: DataFrame, columns: ExperimentColumns, design: Design, features: Features, keys: RowKeys, kept: Collection[str]
+    df: DataFrame,
+    experiment: ExperimentSpec,
+    columns: ExperimentColumns,
+    design: Design,
+    features: Features,
+    keys: RowKeys,
+    kept: Collection[str],
 ) -> DataFrame:
     """Add the bookkeeping columns, whose names start with `INTERNAL`, to an experiment's rows.
 
     Args:
         df: The checked rows.
-        columns: The experiment's columns.
-        design: Its design.
+        experiment: The experiment, as it was stated.
+        columns: Its columns.
+        design: Its arms.
         features: Its features. Without an id, a row's key is hashed from these, its offer and its outcome.
         keys: The id column and the seed.
         kept: Columns of `df` that stay although their names start with `INTERNAL`. Other such columns are dropped.
@@ -116,35 +124,34 @@ def keyed_rows(
     added["weight"] = columns.weight
     df = df.drop(*(name for name in df.columns if name.startswith(INTERNAL) and name not in kept))
     df = with_columns(df, {INTERNAL + name: value for name, value in added.items()})
-    cluster = columns.experiment.cluster
+    cluster = experiment.cluster
     unit = F.xxhash64(F.lit(keys.seed), text(df, cluster)) if cluster else internal("key")
     arm = F.when(is_missing(internal("raw_outcome")), NO_ARM).otherwise(internal("assigned"))
     return df.withColumns({f"{INTERNAL}unit": unit, f"{INTERNAL}arm": arm})
 
 
 def take_survey(
-    rows: DataFrame, count: int, features: Features, costs: list[str], keys: RowKeys, clustered: bool
+    rows: DataFrame, count: int, experiment: ExperimentSpec, features: Features, costs: list[str]
 ) -> Survey:
     """Collect the tables that the experiment's checks read.
 
     Args:
         rows: The result of `keyed_rows`.
         count: The number of those rows.
-        features: The experiment's features, which include any market.
+        experiment: The experiment. If it has clusters, they are counted, and equal rows are not looked for.
+        features: Its features, which include any market.
         costs: The cost columns, which the sample holds as `cost_<n>`.
-        keys: The id and market columns.
-        clustered: Whether clusters were randomised. If so they are counted, and equal rows are not looked for.
 
     Returns:
         The survey.
     """
     inputs = features.columns(rows)
     observed = internal("arm") >= 0
-    market = inputs[features.aliases[features.names.index(keys.market)]] if keys.market else F.lit(0.0)
+    market = inputs[features.aliases[features.names.index(experiment.market)]] if experiment.market else F.lit(0.0)
     by_arm = _sums_by_arm(rows, market, observed)
     sample = _sample(rows, count, inputs, costs)
-    extremes = _extremes(rows.where(observed), by_arm, keys.id)
-    if not clustered:
+    extremes = _extremes(rows.where(observed), by_arm, experiment.id)
+    if not experiment.cluster:
         if _are_distinct(rows, count, inputs, sample):
             return Survey(by_arm, sample, extremes, _NO_EQUAL_ROWS)
         return Survey(by_arm, sample, extremes, _equal_rows(rows.where(observed), features))
@@ -272,7 +279,7 @@ def _extremes(rows: DataFrame, by_arm: pd.DataFrame, id_column: str | None) -> p
         name = F.concat(F.lit(f"{id_column} "), shown(rows, id_column))
     else:
         at_level = F.format_string("at level %s", internal("level"))
-        name = F.when(internal("arm") == CONTROL, "in the control group").otherwise(at_level)
+        name = F.when(internal("arm") == Design.baseline, "in the control group").otherwise(at_level)
     furthest = rows.orderBy(F.abs(internal("raw_outcome") - mean).desc(), internal("key")).limit(MAX_OUTLIERS)
     return to_pandas(selected(furthest, {"name": name, "outcome": internal("raw_outcome")}))
 

@@ -1,0 +1,82 @@
+"""An experiment's design as the config states it. Every stage that reads or judges an experiment takes this."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from coarse_spark.config import schema
+from coarse_spark.config.columns import Needs
+
+NO_OFFER_LEVEL = 0.0  # the level of a row that got nothing
+
+
+@dataclass(frozen=True)
+class ExperimentSpec:
+    """How an experiment was run, and the role of each of its columns. `Design` holds the arms that its rows show.
+
+    Attributes:
+        offers: The offer types by name. A type's index is its place here.
+        outcome: What was measured, and what it is worth.
+        propensity: How each row's chance of its arm is known.
+        offer: The column that names each row's arm.
+        level: The column that holds each row's level.
+        control: What `offer` calls the control group.
+        bundles: Whether an arm may hold several types at once.
+        features: The columns, known before the offer, that a policy may target on.
+        id: The column that identifies a customer.
+        market: The column that names a row's market.
+        weight: The column that says how many customers a sampled row stands for.
+        cluster: The column that names what was randomised, where that is more than a row.
+        folds: How many parts the rows are split into, each of which is held out in turn.
+    """
+
+    offers: Mapping[str, schema.Offer]
+    outcome: schema.Outcome
+    propensity: schema.Propensity
+    offer: str | None = None
+    level: str | None = None
+    control: str = "control"
+    bundles: bool = False
+    features: tuple[str, ...] = ()
+    id: str | None = None
+    market: str | None = None
+    weight: str | None = None
+    cluster: str | None = None
+    folds: int = 5
+
+    @property
+    def model_features(self) -> list[str]:
+        """The columns that curves may depend on: the features, the market and the offers' `eligible` columns."""
+        eligible = [offer.eligible for offer in self.offers.values()]
+        names = [*self.features, self.market, *eligible]
+        return list(dict.fromkeys(name for name in names if name))
+
+    @property
+    def paid_on(self) -> list[str]:
+        """The outcome columns that costs are paid on."""
+        return list(dict.fromkeys(offer.cost.paid_on for offer in self.offers.values() if offer.cost.paid_on))
+
+    @property
+    def later_columns(self) -> list[str]:
+        """The columns that are not known before the offer is made."""
+        names = [self.outcome.column, self.offer, self.level, self.propensity.column, *self.paid_on]
+        return [name for name in names if name]
+
+    def needs(self) -> Needs:
+        """The columns that the experiment adds to those of any job, by their roles."""
+        measures = {}
+        for name, offer in self.offers.items():
+            if offer.cost.paid_on:
+                measures[offer.cost.paid_on] = f"offers.{name}.cost.paid_on"
+        measures[self.outcome.column] = "experiment.outcome"
+        if self.level:
+            measures[self.level] = "experiment.level"
+        if self.propensity.column:
+            measures[self.propensity.column] = "experiment.propensity"
+        return Needs(
+            measures=measures,
+            features=dict.fromkeys(self.features, "experiment.features"),
+            offer=self.offer,
+            level=self.level,
+            signed=any(offer.response.shape in ("auto", "free") for offer in self.offers.values()),
+            cluster=self.cluster,
+        )
