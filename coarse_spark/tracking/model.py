@@ -1,7 +1,6 @@
 """A policy as an MLflow model that needs neither Spark nor an installed coarse-spark."""
 
 import tempfile
-import warnings
 import zipfile
 from importlib import metadata, resources
 from pathlib import Path
@@ -52,10 +51,9 @@ def save_model(model: LoggedModel, path: Path, run_id: str, typing: Typing = "no
         typing: Which inputs have a type in the signature. An input without one takes any. MLflow's double refuses
             int64 and bool, which the policy reads.
     """
-    # An example would put a customer's row in the model, and the signature is given outright.
-    warnings.filterwarnings("ignore", message=".*An input example was not provided", module="mlflow")
     inputs = _inputs(model, typing)
     outputs = Schema([ColSpec(_OUTPUT_TYPES[kind], name) for name, kind in model.output_types.items()])
+    signature = ModelSignature(Schema([*inputs]) if inputs else None, outputs)
     with tempfile.TemporaryDirectory() as scratch:
         policy_file = Path(scratch, "policy.json")
         archive = Path(scratch, f"{_PACKAGE}.zip")
@@ -69,8 +67,8 @@ def save_model(model: LoggedModel, path: Path, run_id: str, typing: Typing = "no
             loader_module=_LOADER,
             data_path=str(policy_file),
             code_paths=[str(archive), str(loader)],
-            mlflow_model=Model(artifact_path=path.name, run_id=run_id),
-            signature=ModelSignature(Schema([*inputs]) if inputs else None, outputs),
+            # Given the signature directly, `save_model` asks for an example, which would be a customer's row.
+            mlflow_model=Model(artifact_path=path.name, run_id=run_id, signature=signature),
             pip_requirements=_requirements(model.libraries),
             metadata={"input_types": {column.name: column.read_as for column in model.inputs}},
         )

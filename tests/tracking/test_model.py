@@ -8,6 +8,7 @@ import re
 import shutil
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -131,6 +132,7 @@ model.save_model(pickle.loads(Path("model.pickle").read_bytes()), Path("model"),
     CUSTOMERS.to_pickle("customers.pickle")
     load = """
 import sys
+import warnings
 sys.modules["pyspark"] = None
 import mlflow, pandas
 mlflow.pyfunc.load_model("model").predict(pandas.read_pickle("customers.pickle")).to_pickle("offers.pickle")
@@ -161,6 +163,15 @@ def test_a_model_that_reads_no_column_still_answers_every_row(tmp_path, monkeypa
     content = replace(policy._content, columns=ColumnSpecs.of([ColumnSpec("beta_a", stored_type="double")]))
     save_model(logged.logged_model(content), tmp_path / "model", "0" * 32, typing)
     assert mlflow.pyfunc.load_model(str(tmp_path / "model")).predict(frame)["level"].tolist() == [2] * 30
+
+
+def test_saving_a_model_neither_asks_for_an_example_nor_hides_warnings(tmp_path, policy):
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("always")
+        save_model(logged_model(policy), tmp_path / "model", "0" * 32)
+        hidden = [message.pattern for _, message, *_ in warnings.filters if message]
+    assert not [text for text in [*hidden, *(str(each.message) for each in warned)] if "input example" in text]
+    assert "offer" in mlflow.models.Model.load(tmp_path / "model").signature.outputs.input_names()
 
 
 def test_the_model_can_be_left_out(client, make_tracker, make_summary, policy):
