@@ -39,7 +39,7 @@ def spread_ratios(name: str, rows: int, size: int, seed: int, draws: int, sample
     solver.sharpen()
     solutions = solver.solve([problem])
     solutions[problem][0].rivals = []
-    ours = refit(solver, solutions, split_draws(draws, space, ()))[problem, 0].menus
+    ours = refit(solver, solutions, split_draws(draws, space, ()), solver.customers)[problem, 0].menus
 
     weights = hashing.poisson(everyone.keys, range(draws))
 

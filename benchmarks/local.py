@@ -39,7 +39,7 @@ class LocalCustomers(Customers):
     def __init__(
         self, frame: pd.DataFrame, space, parameters, market: pd.Series | None, fold: pd.Series | None = None
     ) -> None:
-        self.space, self.parameters, self.passes, self._waiting = space, parameters, 0, []
+        self.space, self.parameters, self.passes = space, parameters, 0
         self.deciding = self
         frame = frame.assign(**{alias: frame[name].astype(float) for name, alias in parameters.aliases.items()})
         names = np.full(len(frame), "") if market is None else market

@@ -325,7 +325,7 @@ class Batch:
         return self.shared("stacked", tuple(names), lambda: np.column_stack([self.columns[name] for name in names]))
 
     def shared(self, topic: str, key: Any, compute: Callable[[], _Value]) -> _Value:
-        """Do work once for the consecutive jobs that share it.
+        """Do work once for the consecutive queries that share it.
 
         Args:
             topic: The kind of work. Only the latest result of each topic is kept, which bounds memory.

@@ -29,7 +29,7 @@ def customers_of(
     cleanup: ExitStack,
     copies: Copies = "same_offer",
 ) -> Customers:
-    """Jobs on them may also ask for the `carried` columns."""
+    """Queries on them may also ask for the `carried` columns."""
     design = model.design if model else None
     parameters = settings.parameters(design)
     content = _content(rows, model, settings, specs)

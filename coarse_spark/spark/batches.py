@@ -1,4 +1,4 @@
-"""The executors' side of a pass: run each market's jobs on its rows and add up what they return."""
+"""The executors' side of a pass: run each market's queries on its rows and add up what they return."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -8,21 +8,21 @@ import pandas as pd
 
 from coarse_spark.core import Array, Batch, Parameters
 
-BATCH_ROWS = 16_384  # few enough for a job's scores to stay in the processor's cache
+BATCH_ROWS = 16_384  # few enough for a query's scores to stay in the processor's cache
 _GATHERED_CELLS = 4_000_000  # 32 MB of rows waiting to be split by market
 
-Summand = Callable[[Batch], Array]  # what a job adds up over batches
+Summand = Callable[[Batch], Array]  # what a query adds up over batches
 
 
 def partial_sums(
-    parameters: Parameters, jobs: Mapping[int, list[tuple[int, Summand]]], size: int, frames: Iterable[pd.DataFrame]
+    parameters: Parameters, queries: Mapping[int, list[tuple[int, Summand]]], size: int, frames: Iterable[pd.DataFrame]
 ) -> Iterator[pd.DataFrame]:
-    """Run the jobs on one partition. All their sums lie end to end in one vector.
+    """Run the queries on one partition. All their sums lie end to end in one vector.
 
     Args:
         parameters: How to make the customer matrix from the columns.
-        jobs: By market's code, each job's position in the vector and its summand. A job at a negative position gives
-            rows, which are kept as bytes and not added up.
+        queries: By market's code, each query's position in the vector and its summand. One at a negative position
+            gives rows, which are kept as bytes and not added up.
         size: The vector's length.
         frames: The partition's rows.
 
@@ -32,12 +32,12 @@ def partial_sums(
     totals = np.zeros(size)
     gathered = defaultdict(list)
     for code, columns in _by_market(frames):
-        if code not in jobs:
+        if code not in queries:
             continue
         row_count = len(columns["c0"])  # the first parameter's column
         for start in range(0, row_count, BATCH_ROWS):
             batch = Batch(parameters, {name: values[start : start + BATCH_ROWS] for name, values in columns.items()})
-            for offset, summand in jobs[code]:
+            for offset, summand in queries[code]:
                 sums = np.ravel(summand(batch))
                 if offset < 0:
                     gathered[offset].append(sums.tobytes())
@@ -65,7 +65,7 @@ def _by_market(frames: Iterable[pd.DataFrame]) -> Iterator[tuple[int, dict[str, 
 
 
 def _joined(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-    """Arrow's batches, joined where they hold markets, so that each market's share is worth a job's overhead."""
+    """Arrow's batches, joined where they hold markets, so that each market's share is worth a query's overhead."""
     waiting: list[pd.DataFrame] = []
     for frame in frames:
         waiting.append(frame)

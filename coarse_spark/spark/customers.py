@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Protocol, TypeVar, overload
 
@@ -23,14 +22,6 @@ _SUMS_PER_PASS = 4_000_000  # each task holds them all, in 32 MB
 _SUMS_PER_REDUCER = 50_000  # fewer would not pay for a task
 
 T = TypeVar("T")
-
-
-@dataclass
-class Job:
-    """A query that waits for `flush`, and then its result."""
-
-    query: Query
-    value: Array = field(init=False)
 
 
 class Passes(Protocol):
@@ -104,7 +95,6 @@ class Customers:
         self._always_sent = always_sent
         self.markets: list[Market] = take_census(frame, space, parameters)
         self.passes = 1
-        self._waiting: list[Job] = []
 
     def _groups(self) -> "Customers":
         """The groups as customers, with one row each. A group's first row gives what is carried."""
@@ -141,17 +131,6 @@ class Customers:
         """
         self.passes += 1
         return draw_samples(self.frame, self.space, self.parameters, self.markets, rows, total)
-
-    def add(self, market: int | None, summand: Summand, *shape: int, needs: Sequence[str] = ()) -> Job:
-        """Have `flush` run a query."""
-        self._waiting.append(Job(Query(market, summand, shape, needs)))
-        return self._waiting[-1]
-
-    def flush(self) -> None:
-        """Run what `add` was given."""
-        for job, value in zip(self._waiting, self.run([job.query for job in self._waiting]), strict=True):
-            job.value = value
-        self._waiting = []
 
     @overload
     def run(self, queries: Analysis[T]) -> T: ...

@@ -16,7 +16,8 @@ from coarse_spark.data.features import Features
 from coarse_spark.solve.frontier import Challenger
 from coarse_spark.solve.limits.mixing import Mix, mix
 from coarse_spark.solve.solver import Problem, Solver
-from coarse_spark.spark.customers import Customers, Job
+from coarse_spark.spark.customers import Customers
+from coarse_spark.spark.queries import Query
 from coarse_spark.spark.sampling import draw_evenly
 from coarse_spark.study.draws import Draws
 from coarse_spark.study.kmeans import Coordinates, cluster_centres, cluster_sums, covariate_coordinates
@@ -106,30 +107,30 @@ class Grouping:
     centres: tuple[Array, ...] = ()
     fixed_offer: Array | None = None
 
-    def submit(self, customers: Customers, draws: Draws | None = None) -> list[Job]:
-        """Have the next pass sum the segments.
+    def queries(self, customers: Customers, draws: Draws | None = None) -> list[Query]:
+        """The queries for the segments' sums.
 
         Args:
             customers: All the customers.
             draws: The bootstrap's draws, to sum each of those instead.
 
         Returns:
-            A job for each market. Its sums are (S, W), or (draws, S, W).
+            A query for each market. Its sums are (S, W), or (draws, S, W).
         """
         needs: list[str] = []
         if self.coordinates:
             needs += self.coordinates.features.aliases
         if draws:
             needs.append("unit")
-        jobs = []
+        queries = []
         for market in range(len(customers.markets)):
             centres = self.centres[market] if self.centres else np.zeros((1, 1))
             shape = [len(centres), customers.width]
             if draws:
                 shape.insert(0, len(draws.numbers))
             summand = partial(cluster_sums, self.coordinates, centres, draws)
-            jobs.append(customers.add(market, summand, *shape, needs=needs))
-        return jobs
+            queries.append(Query(market, summand, tuple(shape), needs))
+        return queries
 
     def outcomes(self, groups: Sequence[MarketGroup], sums: Sequence[Array]) -> dict[int, Outcome]:
         """Give each segment its offer, within the budgets.
@@ -198,11 +199,9 @@ class GroupedBaselines:
 
     def __init__(self, study: Study, solver: Solver, sizes: Sequence[int], covariates: Features) -> None:
         self.groupings = _groupings(study, solver, sizes, covariates)
-        jobs = [grouping.submit(solver.customers) for grouping in self.groupings]
-        solver.customers.flush()
         self._groups = solver.groups
         self._limits = solver.groups[0].limits
-        self._sums = [[job.value for job in by_market] for by_market in jobs]
+        self._sums = solver.customers.run([grouping.queries(solver.customers) for grouping in self.groupings])
         self._mixes: list[list[Mix]] = []
         self.outcomes: list[dict[int, Outcome]] = []
         for grouping, sums in zip(self.groupings, self._sums, strict=True):

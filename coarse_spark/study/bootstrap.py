@@ -12,10 +12,11 @@ from coarse_spark.core.offers import menu_order, padded
 from coarse_spark.core.sums import nearby_sums
 from coarse_spark.solve.lloyd_passes import Solution
 from coarse_spark.solve.solver import Problem, Solutions, Solver
-from coarse_spark.spark.customers import Customers, Job
+from coarse_spark.spark.customers import Passes
+from coarse_spark.spark.queries import Query
 from coarse_spark.study.draws import Draws, draw_menu_sums
 
-_DRAWS_PER_JOB = 100  # bounds a batch's weights in memory
+_DRAWS_PER_QUERY = 100  # bounds a batch's weights in memory
 _MOST_PASSES = 6  # one to step from, some to step on, and one to measure
 _SETTLED = 0.2  # a step this small beside the draws' distance from their start is their last
 _OVERSHOOT = 0.2  # of that distance; in simulations, more overstates the spread
@@ -55,7 +56,7 @@ class Refits:
 
 
 def split_draws(count: int, space: OfferSpace, errors: tuple[int, ...]) -> list[Draws]:
-    """Split the bootstrap's draws into blocks that one job can carry.
+    """Split the bootstrap's draws into blocks that one query can carry.
 
     Args:
         count: The number of draws.
@@ -66,7 +67,7 @@ def split_draws(count: int, space: OfferSpace, errors: tuple[int, ...]) -> list[
     Returns:
         The blocks, in order.
     """
-    step = 1 if errors else _DRAWS_PER_JOB
+    step = 1 if errors else _DRAWS_PER_QUERY
     return [Draws(range(start, min(start + step, count)), space, errors) for start in range(0, count, step)]
 
 
@@ -102,16 +103,15 @@ class _Refit:
         """(draws,): each menu's profit, net of the prices."""
         return self.space.value(self.menus, self.sums)
 
-    def submit(self, customers: Customers) -> Job:
-        """Have the next pass sum the segments of each draw's menu."""
+    def query(self, width: int) -> Query:
+        """The query for the (draws, L + 1, W) sums of each draw's menu, where W is `width`."""
         scoring = self.space.scoring(self.menus)
         paper_space = None
-        width = customers.width
         if self.follows_paper:  # Algorithm 1 also sums each type's ideal levels
             paper_space = self.space
             width += len(self.space.types)
         summand = partial(draw_menu_sums, self.draws, scoring, paper_space)
-        return customers.add(self.market, summand, *scoring.shape[:2], width, needs=["unit"])
+        return Query(self.market, summand, (*scoring.shape[:2], width), needs=["unit"])
 
     def absorb(self, sums: Array) -> None:
         """Take in a pass's sums. Each draw remembers its best menu, as a step may go too far.
@@ -244,7 +244,9 @@ def _secant_step(space: OfferSpace, before: lloyd.Evaluated, after: lloyd.Evalua
     return space.nearest(menus)
 
 
-def refit(solver: Solver, solutions: Solutions, blocks: Sequence[Draws]) -> dict[tuple[Problem, int], Refits]:
+def refit(
+    solver: Solver, solutions: Solutions, blocks: Sequence[Draws], passes: Passes
+) -> dict[tuple[Problem, int], Refits]:
     """Refit every solution in every draw.
 
     Under limits each draw keeps the menu's prices, and its profit is adjusted at those.
@@ -253,10 +255,13 @@ def refit(solver: Solver, solutions: Solutions, blocks: Sequence[Draws]) -> dict
         solver: The solver that gave the solutions.
         solutions: The solutions, from which the draws start.
         blocks: The draws, from `split_draws`.
+        passes: What makes the passes over the solver's customers.
 
     Returns:
         The refits, by problem and market.
     """
+    if not blocks:
+        return {}
     runs = _begin_refits(solver, solutions, blocks)
 
     # Refits of one market and block are consecutive, and share its weights.
@@ -268,10 +273,9 @@ def refit(solver: Solver, solutions: Solutions, blocks: Sequence[Draws]) -> dict
         active = [run for run in runs if not run.done]
         if not active:
             break
-        jobs = [run.submit(solver.customers) for run in active]
-        solver.customers.flush()
-        for run, job in solver.progress.track(list(zip(active, jobs, strict=True)), "Refitting draws"):
-            run.absorb(job.value)
+        results = passes.run([run.query(passes.width) for run in active])
+        for run, sums in solver.progress.track(list(zip(active, results, strict=True)), "Refitting draws"):
+            run.absorb(sums)
             if pass_index < _MOST_PASSES - 1:
                 run.advance(solver.samples[run.market], *steering(run.market, run.draws))
 

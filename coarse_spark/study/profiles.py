@@ -17,6 +17,7 @@ from coarse_spark.data.features import Features, text_hashes
 from coarse_spark.solve.solver import Solver
 from coarse_spark.spark.customers import Customers
 from coarse_spark.spark.frames import with_computed
+from coarse_spark.spark.queries import Query
 
 # What a reader can take in, and a chart can show.
 _TRAITS_SHOWN = 3  # for each segment
@@ -64,32 +65,33 @@ def profile_tables(
     traits = list(labels)
     trait_columns = [alias for alias, _ in traits]
 
-    moment_jobs = []
-    bound_jobs = []
+    market_queries = []
     for index, rule in enumerate(rules):
         summand = partial(_trait_moments, space, rule, traits)
         needs = [*trait_columns, *rule.needs]
-        moment_jobs.append(customers.add(index, summand, 3, len(rule.menu) + 1, len(traits), needs=needs))
-        bound_jobs.append(customers.add(index, partial(_bound_counts, space), 2, len(space.types)))
-    fit_jobs = []
+        moments_query = Query(index, summand, (3, len(rule.menu) + 1, len(traits)), needs)
+        bounds_query = Query(index, partial(_bound_counts, space), (2, len(space.types)))
+        market_queries.append((moments_query, bounds_query))
+    fit_queries = {}
     for type_parameters in parameters.types:
         if type_parameters.arm_columns:
             levels = {parameters.aliases[name]: level for name, level in type_parameters.arm_columns.items()}
-            job = customers.add(None, partial(_r_squared_sum, type_parameters.curve, levels), 1)
-            fit_jobs.append((type_parameters.name, job))
-    customers.flush()
+            fit_queries[type_parameters.name] = Query(
+                None, partial(_r_squared_sum, type_parameters.curve, levels), (1,)
+            )
+    by_market, fit_sums = customers.run((market_queries, fit_queries))
 
     profiles = []
     at_bounds = []
-    for market, moments, bounds in zip(customers.markets, moment_jobs, bound_jobs, strict=True):
-        for row in _distinctions(moments.value, list(labels.values())):
+    for market, (moments, bounds) in zip(customers.markets, by_market, strict=True):
+        for row in _distinctions(moments, list(labels.values())):
             profiles.append((market.name, *row))
         for type_index, offer_type in enumerate(space.types):
             if offer_type.low < offer_type.high:
-                at_min, at_max = bounds.value[:, type_index] / market.customers
+                at_min, at_max = bounds[:, type_index] / market.customers
                 at_bounds.append((market.name, offer_type.name, at_min, at_max))
     everyone = sum(market.customers for market in customers.markets)
-    mean_fits = [(name, job.value[0] / everyone, "customers") for name, job in fit_jobs]
+    mean_fits = [(name, total[0] / everyone, "customers") for name, total in fit_sums.items()]
     tables = {
         "profiles": pd.DataFrame(profiles, columns=_PROFILE_COLUMNS),
         "bounds": pd.DataFrame(at_bounds, columns=["market", "offer", "at_min", "at_max"]),

@@ -12,9 +12,9 @@ from coarse_spark.core import OFFERED, Array, MarketGroup
 from coarse_spark.solve.full import Full
 from coarse_spark.solve.lloyd_passes import Solution
 from coarse_spark.solve.solver import OURS, Problem, Solutions, Solver
-from coarse_spark.spark.customers import Job
+from coarse_spark.spark.queries import Queries, Query
 from coarse_spark.study.baselines import GroupedBaselines
-from coarse_spark.study.bootstrap import Refits, refit, split_draws
+from coarse_spark.study.bootstrap import refit, split_draws
 from coarse_spark.study.draws import Draws, draw_full_totals
 from coarse_spark.study.surplus import Valuation, surplus_records, surplus_sums
 from coarse_spark.study.tables import Record, menu_records, spread
@@ -35,7 +35,7 @@ class _Point:
 
 
 class StudyRun:
-    """Queues every sum that the study needs, lets the bootstrap's passes carry them, and tabulates the results.
+    """Runs the bootstrap, whose first pass also gives the study's other sums, and tabulates the results.
 
     Args:
         study: The config's section for the study.
@@ -65,48 +65,48 @@ class StudyRun:
         self._grouped = grouped
         self._names = [market.name for market in customers.markets]
         self._valuation = Valuation(space, customers.parameters.extra("valuation"), valuation_exponents)
-        self._surplus_jobs = self._submit_surplus(delivered) if study.surplus else {}
 
         error_rows: tuple[int, ...] = ()
         if study.first_step_uncertainty:
             error_rows = tuple(range(customers.width)[customers.parameters.extra("standard_errors")])
         blocks = split_draws(study.draws, space, error_rows)
-        full_jobs = []  # by block and market
-        grouped_jobs = []  # by block, grouping and market
-        for draws in blocks:
-            full_jobs.append(self._submit_full(draws))
-            grouped_jobs.append([grouping.submit(customers, draws) for grouping in grouped.groupings])
-        self._refits: dict[tuple[Problem, int], Refits] = refit(solver, solutions, blocks) if blocks else {}
-        customers.flush()
+        queries: Queries = {
+            "surplus": self._surplus_queries(delivered) if study.surplus else {},
+            "draws": [self._draw_queries(draws) for draws in blocks],
+        }
+        sums, self._refits = customers.run_alongside(queries, partial(refit, solver, solutions, blocks))
 
+        # By problem and market, the `surplus_sums`.
+        self._surplus_sums: dict[tuple[Problem, int], Array] = sums["surplus"]
         # By market, the (3, draws) `draw_full_totals`.
-        self._full_draws = _joined_blocks(full_jobs, axis=1)
+        self._full_draws = _joined_blocks([block["full"] for block in sums["draws"]], axis=1)
         # By grouping and market, the (draws,) profits.
+        by_grouping = zip(*(block["groupings"] for block in sums["draws"]), strict=True)
         self._grouped_draws = [
-            grouped.drawn_profits(index, _joined_blocks(jobs, axis=0))
-            for index, jobs in enumerate(zip(*grouped_jobs, strict=True))
+            grouped.drawn_profits(index, _joined_blocks(by_block, axis=0)) for index, by_block in enumerate(by_grouping)
         ]
 
-    def _submit_surplus(self, delivered: Sequence[tuple[int, Solution]]) -> dict[tuple[Problem, int], Job]:
-        """A job for the `surplus_sums` of each of our menus, by problem and market."""
+    def _surplus_queries(self, delivered: Sequence[tuple[int, Solution]]) -> dict[tuple[Problem, int], Query]:
+        """A query for the `surplus_sums` of each of our menus, by problem and market."""
         tidied = {(size, market): solution for market, (size, solution) in enumerate(delivered)}
-        jobs = {}
+        queries = {}
         for problem, by_market in self._solutions.items():
             if problem.method != OURS:
                 continue
             for market, untidied in by_market.items():
                 solution = tidied.get((problem.size, market), untidied)
                 summand = partial(surplus_sums, self._valuation, solution.rule)
-                jobs[problem, market] = self._solver.customers.add(market, summand, len(solution.sums), 5)
-        return jobs
+                queries[problem, market] = Query(market, summand, (len(solution.sums), 5))
+        return queries
 
-    def _submit_full(self, draws: Draws) -> list[Job]:
-        """For each market, a job for full personalisation's totals in these draws."""
-        jobs = []
+    def _draw_queries(self, draws: Draws) -> dict[str, Queries]:
+        """For a block of draws: full personalisation's totals by market, and each grouping's sums by market."""
+        full = []
         for market in range(len(self._full)):
             summand = partial(draw_full_totals, draws, self._valuation, self._full[market].prices)
-            jobs.append(self._solver.customers.add(market, summand, 3, len(draws.numbers), needs=["unit"]))
-        return jobs
+            full.append(Query(market, summand, (3, len(draws.numbers)), needs=["unit"]))
+        groupings = [grouping.queries(self._solver.customers, draws) for grouping in self._grouped.groupings]
+        return {"full": full, "groupings": groupings}
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The `frontier`, `menus` and `surplus` tables, and `draws` after a bootstrap. An empty one is left out."""
@@ -159,8 +159,8 @@ class StudyRun:
                     yield labels | record
 
     def _surplus_records(self) -> Iterator[Record]:
-        for (problem, market), job in self._surplus_jobs.items():
-            overall, *segments = surplus_records(job.value)
+        for (problem, market), sums in self._surplus_sums.items():
+            overall, *segments = surplus_records(sums)
             for name, values in self._surplus_draws(problem, market).items():
                 overall |= spread(values, f"{name}_")
             labels = {"market": self._names[market], "segments": problem.size}
@@ -172,7 +172,7 @@ class StudyRun:
 
         There are none where a limit binds: a draw keeps its price, not the limit.
         """
-        if not self._refits or (problem, market) not in self._surplus_jobs:
+        if not self._refits or (problem, market) not in self._surplus_sums:
             return {}
         prices = self._solutions[problem][market].rule.prices
         if any(prices.values()):
@@ -201,10 +201,9 @@ class StudyRun:
         return pd.DataFrame(columns)
 
 
-def _joined_blocks(jobs: Sequence[Sequence[Job]], axis: int) -> list[Array]:
-    """By market, the sums of all the draws, which lie along `axis`. `jobs` are by block of draws and then market."""
-    by_market = zip(*jobs, strict=True)
-    return [np.concatenate([job.value for job in market_jobs], axis=axis) for market_jobs in by_market]
+def _joined_blocks(sums: Sequence[Sequence[Array]], axis: int) -> list[Array]:
+    """By market, the sums of all the draws, which lie along `axis`. `sums` are by block of draws and then market."""
+    return [np.concatenate(by_block, axis=axis) for by_block in zip(*sums, strict=True)]
 
 
 def budget_table(solver: Solver, solutions: Solutions, sizes: Sequence[int], factors: Sequence[float]) -> pd.DataFrame:
