@@ -1,10 +1,11 @@
 """From the config's budgets and limits to the groups of markets that keep them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from coarse_spark.config.schema import Budget, CampaignLimits, Offer
 from coarse_spark.config.sizes import MAX_PRICES
-from coarse_spark.core import BUDGET, Cap, Limits, MarketGroup
+from coarse_spark.core import Cap, Limits, MarketGroup
 from coarse_spark.core.limits import MIN_CUSTOMERS, MIN_RETURN
 from coarse_spark.core.offers import Resource
 from coarse_spark.errors import InputError, listing
@@ -65,18 +66,18 @@ def budgets_of(budget: Budget | None, markets: Sequence[str | None]) -> list[Mar
         InputError: If `budget.per_market` leaves a market out, or names one that does not exist.
     """
     if budget and budget.total is not None:
-        return [MarketGroup(tuple(range(len(markets))), budget.total)]
+        return [MarketGroup(tuple(range(len(markets))), Limits.of_budget(budget.total))]
     amounts = budget.per_market if budget else None
     names = [str(market) for market in markets]
     if not isinstance(amounts, dict):
-        return [MarketGroup((index,), amounts) for index in range(len(markets))]
+        return [MarketGroup((index,), Limits.of_budget(amounts)) for index in range(len(markets))]
     missing = [name for name in names if name not in amounts]
     if missing:
         raise InputError(f"budget.per_market has no amount for {listing(missing)}. Give every market one.")
     unknown = [name for name in amounts if name not in names]
     if unknown:
         raise InputError(f"budget.per_market names {listing(unknown)}, but the markets are {listing(names)}.")
-    return [MarketGroup((index,), amounts[name]) for index, name in enumerate(names)]
+    return [MarketGroup((index,), Limits.of_budget(amounts[name])) for index, name in enumerate(names)]
 
 
 def under_limits(budgets: Sequence[MarketGroup], caps: Sequence[Cap], floor: float | None, size: int) -> MarketGroup:
@@ -97,9 +98,8 @@ def under_limits(budgets: Sequence[MarketGroup], caps: Sequence[Cap], floor: flo
     markets = tuple(market for group in budgets for market in group.markets)
     budget_caps = []
     for group in budgets:
-        if group.budget is not None:
-            capped_market = None if len(budgets) == 1 else group.markets[0]  # None stands for all markets
-            budget_caps.append(Cap("budget", BUDGET, group.budget, capped_market))
+        capped_market = None if len(budgets) == 1 else group.markets[0]  # None stands for all markets
+        budget_caps += [replace(cap, market=capped_market) for cap in group.limits.caps]
     floors = (floor,) * len(markets) if floor else ()
     limits = Limits((*caps, *budget_caps), floors)
     price_count = len(limits.caps) + len(limits.floors) * size
@@ -108,4 +108,4 @@ def under_limits(budgets: Sequence[MarketGroup], caps: Sequence[Cap], floor: flo
             f"market: these limits need {price_count:,} prices, and the most is {MAX_PRICES:,}. budget.per_market "
             f"needs one for each market, and {MIN_CUSTOMERS} one for each offer of each market. Name a coarser column."
         )
-    return MarketGroup(markets, limits=limits)
+    return MarketGroup(markets, limits)

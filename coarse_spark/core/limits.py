@@ -12,6 +12,7 @@ from coarse_spark.core.rule import AssignmentRule, options_of
 
 MIN_CUSTOMERS = "limits.min_customers"
 MIN_RETURN = "limits.min_return"
+BUDGET_KEY = "budget"
 _ROUNDING = 1e-12  # of the terms of a sum that meets its limit exactly
 
 
@@ -34,7 +35,7 @@ class Cap:
 
 @dataclass(frozen=True)
 class Limits:
-    """The caps and floors that some markets keep together.
+    """The caps and floors that some markets keep together. A budget is one of the caps, and there may be none.
 
     For (M, L, D) menus, one for each market, a vector of K *prices* has one for each cap and then, with floors, a
     subsidy for each slot of each menu. *Amounts* and *uses* are laid out alike, a floor as a cap on minus its takers.
@@ -44,8 +45,13 @@ class Limits:
         floors: By market, the fewest customers that an offer on its menu may have. It may be empty.
     """
 
-    caps: tuple[Cap, ...]
+    caps: tuple[Cap, ...] = ()
     floors: tuple[float, ...] = ()
+
+    @classmethod
+    def of_budget(cls, amount: float | None) -> "Limits":
+        """Return the limits of markets that share this budget and nothing else. None gives no limits."""
+        return cls() if amount is None else cls((Cap(BUDGET_KEY, BUDGET, amount),))
 
     @property
     def keys(self) -> list[str]:
@@ -196,20 +202,16 @@ class Limits:
 
 @dataclass(frozen=True)
 class MarketGroup:
-    """Markets that share prices. With neither a budget nor limits, each market is a group by itself.
+    """Markets that share prices. Without limits, each market is a group by itself.
 
     Attributes:
         markets: The markets' indices.
-        budget: Their budget, where that is the only limit.
-        limits: Otherwise their limits, which hold any budgets and number the markets by their places in `markets`.
+        limits: Their limits, budgets among them. These number the markets by their places in `markets`.
     """
 
     markets: tuple[int, ...]
-    budget: float | None = None
-    limits: Limits | None = None
+    limits: Limits = Limits()
 
-    def scaled(self, factor: float) -> "MarketGroup":
+    def with_budget_times(self, factor: float) -> "MarketGroup":
         """Return the group with its budgets multiplied by `factor`."""
-        if self.limits:
-            return replace(self, limits=self.limits.with_budget_times(factor))
-        return self if self.budget is None else replace(self, budget=self.budget * factor)
+        return replace(self, limits=self.limits.with_budget_times(factor))

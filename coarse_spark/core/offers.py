@@ -143,7 +143,7 @@ class OfferSpace:
         """Whether any type may have only listed levels."""
         return any(offer_type.levels for offer_type in self.types)
 
-    def at(self, prices: Prices) -> "OfferSpace":
+    def with_prices(self, prices: Prices) -> "OfferSpace":
         """Add prices to the space.
 
         Args:

@@ -119,7 +119,7 @@ class AssignmentRule:
         if space.restricted_may_decline:
             scores[NO_OFFER, space.may_decline(scored.T)] = 0
         if any(self.prices.values()):
-            charges = space.at(self.prices).charge_terms(options_of(self.menu)) @ scored
+            charges = space.with_prices(self.prices).charge_terms(options_of(self.menu)) @ scored
             if self.jitter:
                 scores -= charges
             else:

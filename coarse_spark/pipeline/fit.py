@@ -94,7 +94,7 @@ def fit(
         settings,
         progress,
         evidence=evidence,
-        tree_shape=data.rules.shape if data.rules else None,
+        allowed_trees=data.rules.allowed_trees if data.rules else None,
         study=study,
         covariates=covariates,
         with_tables=with_tables,

@@ -17,7 +17,7 @@ from coarse_spark.evaluate.verdict import held_out_table
 from coarse_spark.solve.folds import Folds
 from coarse_spark.solve.frontier import choose_size
 from coarse_spark.solve.solver import SAMPLE_TOTAL, Solver
-from coarse_spark.solve.trees.grower import Shape, grow_trees
+from coarse_spark.solve.trees.grower import AllowedTrees, grow_trees
 from coarse_spark.spark.queries import Analysis
 
 _RANKED_ROWS = 5_000  # of each cell, to place the deciles
@@ -33,7 +33,7 @@ class HeldOutFit:
         sizes: The numbers of offers to value, ascending.
         asked: Those of them that may be delivered. Where there are several, they are the first of `sizes`.
         auto: How to choose among those.
-        shape: With `rules`, the trees' depth and columns.
+        allowed_trees: With `rules`, the trees' depth and columns.
         with_tables: Whether the pass also gives the report's tables.
 
     Attributes:
@@ -50,7 +50,7 @@ class HeldOutFit:
         sizes: list[int],
         asked: list[int],
         auto: Auto,
-        shape: Shape | None = None,
+        allowed_trees: AllowedTrees | None = None,
         with_tables: bool = False,
     ) -> None:
         self.rows = evidence.rows
@@ -62,7 +62,7 @@ class HeldOutFit:
 
         places = self._chosen_places(sizes, auto)
         chosen = [rules[place] for rules, place in zip(self._rules, places, strict=True)]
-        trees = self._trees(chosen, [sizes[place] for place in places], shape) if shape else {}
+        trees = self._trees(chosen, [sizes[place] for place in places], allowed_trees) if allowed_trees else {}
         self.tables: dict[str, pd.DataFrame] = {}
         if not with_tables:
             self.values = self.rows.cells.run(self._values(chosen, trees))
@@ -114,10 +114,12 @@ class HeldOutFit:
         full_profit = self._folds.full_profit(fold)
         return choose_size(auto, scale * np.sum(by_cell, axis=0), scale * full_profit, len(cells))
 
-    def _trees(self, starts: list[AssignmentRule], sizes: list[int], shape: Shape) -> dict[int, AssignmentRule]:
+    def _trees(
+        self, starts: list[AssignmentRule], sizes: list[int], allowed_trees: AllowedTrees
+    ) -> dict[int, AssignmentRule]:
         """By cell."""
         trees: dict[int, AssignmentRule] = {}
-        for grower in grow_trees(self._folds.solver, starts, sizes, shape):
+        for grower in grow_trees(self._folds.solver, starts, sizes, allowed_trees):
             trees |= dict(zip(grower.markets, grower.rules(), strict=True))
         return trees
 

@@ -85,11 +85,11 @@ def _groups(policy: Content, space: OfferSpace, evidence: Evidence, by_cell: lis
     """The markets, under the limits that the blanket offer and full personalisation must keep."""
     markets = tuple(range(len(evidence.rows.market_names)))
     if policy.caps or policy.floor:
-        return [MarketGroup(markets, limits=_limits_in(space, policy, evidence.rows))]
+        return [MarketGroup(markets, _limits_in(space, policy, evidence.rows))]
     if any(rule.shadow_price for rule in policy.assigner.rules.values()):
         values = evidence.rows.cells.run(policy_values(evidence, by_cell, 1, ["segment"]))
         spend = values.sums.cost.sum()
-        return [MarketGroup(markets, float(spend))]
+        return [MarketGroup(markets, Limits.of_budget(float(spend)))]
     return [MarketGroup((market,)) for market in markets]
 
 

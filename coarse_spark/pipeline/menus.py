@@ -6,17 +6,17 @@ import numpy as np
 
 from coarse_spark.config.schema import Auto, Study
 from coarse_spark.config.settings import Settings
+from coarse_spark.core.limits import BUDGET_KEY
 from coarse_spark.data.features import Features
 from coarse_spark.errors import InputError, counted
 from coarse_spark.evaluate.evidence import Evidence
 from coarse_spark.pipeline.held_out import HeldOutFit
 from coarse_spark.solve.frontier import choose_size, improve, total_profit
-from coarse_spark.solve.full import Full, full_personalisation
-from coarse_spark.solve.limits.search import conflicting
 from coarse_spark.solve.lloyd_passes import Solution
+from coarse_spark.solve.prices.interface import Full
 from coarse_spark.solve.solver import OURS, Problem, Solutions, Solver
 from coarse_spark.solve.tidying import tidy
-from coarse_spark.solve.trees.grower import Shape, finish_on_all, grow_trees
+from coarse_spark.solve.trees.grower import AllowedTrees, finish_on_all, grow_trees
 from coarse_spark.spark.customers import Customers
 from coarse_spark.spark.progress import Progress
 from coarse_spark.study.baselines import GroupedBaselines, restricted_problems
@@ -81,7 +81,7 @@ def choose_menus(
     progress: Progress,
     *,
     evidence: Evidence | None = None,
-    tree_shape: Shape | None = None,
+    allowed_trees: AllowedTrees | None = None,
     study: Study | None = None,
     covariates: Features | None = None,
     with_tables: bool = False,
@@ -93,7 +93,7 @@ def choose_menus(
         settings: The limits, the number of offers and the method.
         progress: Told of each stage.
         evidence: The experiment, if there is one to value the menus by.
-        tree_shape: With `rules`, the trees' depth and columns.
+        allowed_trees: With `rules`, the trees' depth and columns.
         study: The further sizes and baselines to solve for in the same passes.
         covariates: What the study's k-means clusters on.
         with_tables: Whether the held-out pass also gives the report's tables.
@@ -111,7 +111,7 @@ def choose_menus(
     held_out = None
     if evidence:
         with progress.stage("held_out"):
-            held_out = HeldOutFit(evidence, solver, solved, asked, settings.auto, tree_shape, with_tables)
+            held_out = HeldOutFit(evidence, solver, solved, asked, settings.auto, allowed_trees, with_tables)
 
     if settings.segments == "auto":
         sizes = _automatic_sizes(frontier, held_out, settings.auto, asked)
@@ -125,8 +125,8 @@ def choose_menus(
         if settings.method != "paper":  # Algorithm 1's levels stay as it gives them
             without_rules, dropped = tidy(solver, without_rules)
         delivered = without_rules
-        if tree_shape:
-            delivered = _trees(solver, without_rules, sizes, tree_shape)
+        if allowed_trees:
+            delivered = _trees(solver, without_rules, sizes, allowed_trees)
             dropped = {}
     passes = frontier.passes + solver.customers.passes - passes_before
     return Menus(members, frontier, sizes, delivered, without_rules, dropped, passes, held_out)
@@ -149,7 +149,7 @@ def _frontier(
         problems += restricted_problems(study, customers.space, sizes)
 
     full, solutions = customers.run_alongside(
-        full_personalisation(solver), lambda passes: solver.solve(problems, passes=passes)
+        solver.full_personalisation(), lambda passes: solver.solve(problems, passes=passes)
     )
 
     passes_before = customers.passes
@@ -164,8 +164,8 @@ def _require_affordable(frontier: Frontier, size: int) -> None:
     for group in solver.groups:
         if total_profit(frontier.of_size(size), group) > -np.inf:
             continue
-        if group.limits:
-            keys = conflicting(solver.customers.space, solver.samples, size, group.limits)
+        if group.limits.keys != [BUDGET_KEY]:  # a budget alone gets more pointed advice
+            keys = solver.pricing(group).conflicting(solver.customers.space, size)
             advice = " together. Relax one" if len(keys) > 1 else ". Relax it"
             raise InputError(
                 f"With allow_no_offer: false, no menu of {counted(size, 'offer')} keeps {' and '.join(keys)}{advice}, "
@@ -174,7 +174,7 @@ def _require_affordable(frontier: Frontier, size: int) -> None:
         name = solver.customers.markets[group.markets[0]].name
         where = f" in market {name!r}" if name and len(group.markets) == 1 else ""
         raise InputError(
-            f"budget: {group.budget:,.10g}{where} cannot pay for the cheapest offers for everyone. "
+            f"budget: {group.limits.budget:,.10g}{where} cannot pay for the cheapest offers for everyone. "
             "Raise it, lower an offer's min, or set allow_no_offer: true."
         )
 
@@ -194,17 +194,17 @@ def _automatic_sizes(frontier: Frontier, held_out: HeldOutFit | None, auto: Auto
     return [sizes[market] for market in range(len(sizes))]
 
 
-def _trees(solver: Solver, starts: list[Solution], sizes: list[int], shape: Shape) -> list[Solution]:
-    growers = grow_trees(solver, [start.rule for start in starts], sizes, shape)
-    finish_on_all(solver.customers, growers, shape.depth)
+def _trees(solver: Solver, starts: list[Solution], sizes: list[int], allowed_trees: AllowedTrees) -> list[Solution]:
+    growers = grow_trees(solver, [start.rule for start in starts], sizes, allowed_trees)
+    finish_on_all(solver.customers, growers, allowed_trees.depth)
     by_market: dict[int, Solution] = {}
     for grower in growers:
         solutions = grower.solutions(solver.customers.width)
         if not solutions:
             limits = " and ".join(grower.limits.keys) or "what was tested on them"
             raise InputError(
-                f"rules: no tree of depth {shape.depth} was found that gives everyone an offer and keeps to {limits}. "
-                "Raise rules.depth, name more features, or set allow_no_offer: true."
+                f"rules: no tree of depth {allowed_trees.depth} was found that gives everyone an offer and keeps to "
+                f"{limits}. Raise rules.depth, name more features, or set allow_no_offer: true."
             )
         by_market |= dict(zip(grower.markets, solutions, strict=True))
     return [by_market[market] for market in range(len(by_market))]

@@ -62,7 +62,7 @@ def results_of(
         copies: How rows that cannot be told apart were treated.
     """
     design = model.design if model else None
-    limits = _limits(menus, is_tree=bool(rules))
+    limits = _limits(menus, is_tree=bool(rules)) if settings.limit_keys else []
     by_market = _market_results(menus, settings, design, rules, limits)
 
     held_out = None
@@ -114,9 +114,11 @@ def _market_results(
         if menus.held_out:
             result.held_out = _held_out(menus, [index], is_tree=bool(rules))
         group = budgets[index]
-        if group.budget is not None:
+        if group.limits.caps:
             is_shared = len(group.markets) > 1
-            result.budget = Budget(amount=group.budget, shared=is_shared, shadow_price=solution.rule.shadow_price)
+            result.budget = Budget(
+                amount=group.limits.budget, shared=is_shared, shadow_price=solution.rule.shadow_price
+            )
         if rules and solution.rule.tree:
             result.tree = described(solution.rule.tree, rules.columns)
             result.unrestricted_profit = plain(menus.without_rules[index].profit)
@@ -147,9 +149,7 @@ def _segments(space: OfferSpace, solution: Solution, design: Design | None) -> l
 
 
 def _limits(menus: Menus, is_tree: bool) -> list[Limit]:
-    limits = menus.frontier.solver.groups[0].limits  # under limits, all the markets are one group
-    if not limits:
-        return []
+    limits = menus.frontier.solver.groups[0].limits  # with any limit but a budget, all the markets are one group
     rules = [solution.rule for solution in menus.delivered]
     if is_tree:  # a tree has no subsidies, so those of the policy without it are shown
         pairs = zip(rules, menus.without_rules, strict=True)

@@ -11,14 +11,14 @@ from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
 from coarse_spark.data.specs.on_spark import rule_value
 from coarse_spark.data.specs.spec import UNREADABLE_BY_RULES
 from coarse_spark.errors import InputError
-from coarse_spark.solve.trees.grower import Shape
+from coarse_spark.solve.trees.grower import AllowedTrees
 
 
 @dataclass(frozen=True)
 class RuleInputs:
     """`columns` are those that a tree may ask about and each type's `eligible` one, by their names in a batch."""
 
-    shape: Shape
+    allowed_trees: AllowedTrees
     columns: dict[str, ColumnSpec]
 
     @classmethod
@@ -29,7 +29,7 @@ class RuleInputs:
         categories = {alias: list(spec.categories) if spec.kind == "text" else None for alias, spec in asked.items()}
         offers = enumerate(settings.offers.values())
         flags = {eligible_column(d): specs[offer.eligible] for d, offer in offers if offer.eligible}
-        return cls(Shape(settings.rules.depth, categories), asked | flags)
+        return cls(AllowedTrees(settings.rules.depth, categories), asked | flags)
 
     def carried(self, rows: DataFrame) -> dict[str, Column]:
         """The columns' values as a tree reads them."""

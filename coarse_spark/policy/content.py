@@ -80,13 +80,13 @@ class Content:
             The budgets, caps and floors, which refer to markets by their index in `markets`.
         """
         budgets = {result["market"]: result.get("budget") or {} for result in self.results}
-        groups = [MarketGroup((index,), budgets[name].get("amount")) for index, name in enumerate(markets)]
+        groups = [
+            MarketGroup((index,), Limits.of_budget(budgets[name].get("amount"))) for index, name in enumerate(markets)
+        ]
         if any(budget.get("shared") for budget in budgets.values()):
-            groups = [MarketGroup(tuple(range(len(markets))), groups[0].budget)]
+            groups = [MarketGroup(tuple(range(len(markets))), groups[0].limits)]
         largest_menu = max(len(rule.menu) for rule in self.assigner.rules.values())
-        limits = under_limits(groups, self.caps, self.floor, largest_menu).limits
-        assert limits
-        return limits
+        return under_limits(groups, self.caps, self.floor, largest_menu).limits
 
     @property
     def curve_columns(self) -> list[str]:

@@ -9,8 +9,7 @@ from pyspark.sql import functions as F
 
 from coarse_spark.config.columns import RowKeys
 from coarse_spark.core import Array, AssignmentRule, MarketGroup, is_vacant
-from coarse_spark.core.offers import CLOSED, padded
-from coarse_spark.core.prices.dual import money_scale_of
+from coarse_spark.core.offers import CLOSED
 from coarse_spark.data.keys import has_copies, row_keys
 from coarse_spark.data.specs.on_spark import label
 from coarse_spark.data.ties import COUNTED_OFF_WARNING, pays_to_count_off
@@ -18,16 +17,12 @@ from coarse_spark.errors import InputError
 from coarse_spark.policy.content import Content
 from coarse_spark.policy.limits import limit_records
 from coarse_spark.policy.on_spark import with_inputs
-from coarse_spark.solve.limits.menu_search import ROUGH, MenuSearch
-from coarse_spark.solve.limits.passes import LimitedMenus, keep_limits
-from coarse_spark.solve.limits.search import FINE_ROWS, subsamples
+from coarse_spark.solve.prices.mechanism import exact_solutions, pricing_of
 from coarse_spark.solve.solver import SAMPLE_ROWS, SAMPLE_TOTAL
 from coarse_spark.spark.customers import Customers
 from coarse_spark.spark.frames import cached, number, selected
 from coarse_spark.spark.within import Within
 from coarse_spark.summary import Limit
-
-_TOLERANCE = ROUGH / 10  # of a menu's value, in the search for its prices on the sample
 
 
 def to_reprice(content: Content) -> Content:
@@ -108,21 +103,16 @@ def _repriced(content: Content, df: DataFrame) -> Repriced:
         names = [market.name for market in customers.markets]
         samples = customers.sample(SAMPLE_ROWS, SAMPLE_TOTAL)
         limits = content.limits_for(names)
-        size = max(1, *(len(rules[name].menu) for name in names))
-        menus = np.array([padded(rules[name].menu, size) for name in names])
-
-        search = MenuSearch(space, subsamples(samples, FINE_ROWS), limits, money_scale_of(space, samples), _TOLERANCE)
-        search.consider(menus, np.zeros(len(limits.amounts(menus))))
-        if limits.floors:
-            search.drop_offers()
-        group = MarketGroup(tuple(range(len(names))), limits=limits)
-        priced = LimitedMenus(space, group, samples, search.best, search.money_scale)
-        keep_limits(customers, [priced])
-    if not priced.solutions:
+        group = MarketGroup(tuple(range(len(names))), limits)
+        # The menus are fixed, so only exceptions can spend what a price leaves of a budget.
+        pricing = pricing_of(group, samples, allow_fast_path=False)
+        (solutions,) = exact_solutions(customers, [pricing.with_menus(space, [rules[name].menu for name in names])])
+    if not solutions:
         return Repriced(content)
 
-    priced_rules = [solution.rule for solution in priced.solutions]
-    sums = [solution.sums for solution in priced.solutions]
+    priced_rules = [solution.rule for solution in solutions]
+    sums = [solution.sums for solution in solutions]
+    profit = sum(solution.profit for solution in solutions)
     shadow_prices = {}
     for name, rule in zip(names, priced_rules, strict=True):
         rules[name] = _on_menu(rule, rules[name].menu)
@@ -135,7 +125,7 @@ def _repriced(content: Content, df: DataFrame) -> Repriced:
         else:
             results.append(result)
     content = replace(content, assigner=replace(content.assigner, rules=rules), results=results)
-    return Repriced(content, limit_records(space, limits, names, priced_rules, sums), priced.profit)
+    return Repriced(content, limit_records(space, limits, names, priced_rules, sums), profit)
 
 
 def _on_menu(rule: AssignmentRule, menu: Array) -> AssignmentRule:

@@ -1,34 +1,18 @@
 """Policies that can be valued honestly: each fold's, chosen on curves from models that never saw the fold."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from coarse_spark.core import BUDGET, Array, AssignmentRule, Batch, Limits, MarketGroup, OfferSpace
-from coarse_spark.core.prices.shadow_price import Allocation, allocate
-from coarse_spark.core.rule import PRICE_JITTER
-from coarse_spark.core.sample import pooled
+from coarse_spark.core import Array, AssignmentRule, Batch, MarketGroup, OfferSpace
 from coarse_spark.evaluate.rows import HeldOutRows
 from coarse_spark.evaluate.value import GivenMenu, Mixture
-from coarse_spark.solve.limits.mixing import mix
-from coarse_spark.solve.limits.search import full_rules, price_every_offer
+from coarse_spark.solve.prices.interface import Assigns
 from coarse_spark.solve.solver import OURS, Problem, Solver
 from coarse_spark.spark.progress import Progress
 
 _FOLD_SAMPLE_ROWS = 15_000  # what a larger sample would add to a menu is far below the noise in its value
-
-
-@dataclass(frozen=True)
-class Ideal:
-    """Full personalisation at a shadow price."""
-
-    price: float
-
-    def offers(self, space: OfferSpace, batch: Batch) -> Array:
-        """(N, D): each customer's ideal offer when spending is charged at the price."""
-        offers, _ = space.at({BUDGET: self.price}).ideal(batch.deciding.unweighted.T)
-        return offers
 
 
 @dataclass(frozen=True)
@@ -46,7 +30,7 @@ class FoldPolicies:
 
     space: OfferSpace
     blanket: Sequence[tuple[float, Array]]
-    full: Sequence[tuple[float, Ideal | AssignmentRule]]
+    full: Sequence[tuple[float, Assigns]]
     rules: Sequence[AssignmentRule | GivenMenu] = ()
 
     def __call__(self, batch: Batch) -> list[Mixture]:
@@ -66,11 +50,11 @@ class FoldPolicies:
 
 
 class Folds:
-    """Solves for each fold of each group of markets. A fold gets its customers' share of the budget or limits.
+    """Solves for each fold of each group of markets. A fold gets its customers' share of the limits.
 
     Args:
         rows: The experiment's rows, with their out-of-fold curves.
-        groups: The markets that share a budget or limits.
+        groups: The markets that share limits.
         method: The config's method, as for `Solver`.
         seed: The seed of the solver's random starts.
         progress: Where to show how far the search is.
@@ -111,67 +95,29 @@ class Folds:
         return float(sample.weights @ self._space.profit(offers, sample.matrix.T))
 
     def full_profit(self, group: MarketGroup) -> float:
-        """What full personalisation earns in a group of cells, by their curves and within its budget or limits."""
-        if group.limits:
-            return price_every_offer(self._space, self.solver.samples_of(group), group.limits).value
-        everyone = pooled(self.solver.samples_of(group), _FOLD_SAMPLE_ROWS)
-        space = self._space.for_full_personalisation()
-        allocation = allocate(space, everyone, group.budget)
-        return float(allocation.profit(space, everyone).sum())
+        """What full personalisation earns in a group of cells, by their curves and within its limits."""
+        return self.solver.pricing(group).sampled_full_profit(self._space)
 
     def references(self) -> list[FoldPolicies]:
         """By cell, the blanket offer and full personalisation, with no rules yet."""
         by_cell: dict[int, FoldPolicies] = {}
         for group in self.groups:
-            sums = np.array([sample.matrix @ sample.weights for sample in self.solver.samples_of(group)])
-            if group.limits:
-                policies = self._under_limits(group, group.limits, sums)
-            else:
-                policies = self._under_budget(group, sums)
-            by_cell |= dict(zip(group.markets, policies, strict=True))
+            pricing = self.solver.pricing(group)
+            sums = np.array([sample.matrix @ sample.weights for sample in pricing.samples])
+            blankets = pricing.blanket_offers(self._space, sums)
+            full_policies = pricing.full_policies(self._space)
+            for cell, blanket, full in zip(group.markets, blankets, full_policies, strict=True):
+                by_cell[cell] = FoldPolicies(self._space, blanket, full)
         return [by_cell[cell] for cell in range(len(by_cell))]
-
-    def _under_budget(self, group: MarketGroup, sums: Array) -> list[FoldPolicies]:
-        """The references of a group with a budget, or with none, from its (cells, W) sums."""
-        space = self._space
-        blankets = allocate(space, sums, group.budget)
-        full = self.solver.full_allocation(group)
-        if np.isnan(blankets.share):  # even the cheapest is beyond the budget, so it goes to a random part
-            affordable = (group.budget or 0) / space.cost(blankets.cheaper, sums).sum()
-            blankets = Allocation(blankets.cheaper, space.vacant(len(sums)), affordable, blankets.price)
-        blanket_share = float(blankets.share)
-        price = float(full.price)
-        full_share = float(np.nan_to_num(full.share))
-        ideals = [(full_share, Ideal(price * (1 - PRICE_JITTER))), (1 - full_share, Ideal(price))]
-        return [
-            FoldPolicies(space, [(blanket_share, dearer), (1 - blanket_share, cheaper)], ideals)
-            for dearer, cheaper in zip(blankets.dearer, blankets.cheaper, strict=True)
-        ]
-
-    def _under_limits(self, group: MarketGroup, limits: Limits, sums: Array) -> list[FoldPolicies]:
-        """The references of a group with several limits, from its (cells, W) sums."""
-        space = self._space
-        sums_by_cell = list(sums[:, None])  # each (1, W): a blanket offer has one segment
-        mixes = mix(space, sums_by_cell, limits)
-        if not mixes:
-            mixes = mix(replace(space, allow_no_offer=True), sums_by_cell, limits)
-        assert mixes
-        rules, _ = full_rules(space, self.solver.samples_of(group), limits)
-        policies = []
-        for cell_mix, rule in zip(mixes, rules, strict=True):
-            blanket = list(zip(cell_mix.shares[:, 0].tolist(), cell_mix.offers, strict=True))
-            policies.append(FoldPolicies(space, blanket, [(1.0, rule)]))
-        return policies
 
 
 def _fold_group(rows: HeldOutRows, group: MarketGroup, cells: Array, fold: int) -> MarketGroup:
-    """Those of a group's `cells` that are in one fold, with their customers' share of its budget or limits."""
+    """Those of a group's `cells` that are in one fold, with their customers' share of its limits."""
     members = cells[rows.fold_of[cells] == fold]
     share_of_group = rows.customers[members].sum() / rows.customers[cells].sum()
-    if not group.limits:
-        return MarketGroup(tuple(members.tolist()), group.budget).scaled(share_of_group)
-    markets = rows.market_of[members].tolist()
+    place_in_group = {market: place for place, market in enumerate(group.markets)}
+    places = [place_in_group[market] for market in rows.market_of[members].tolist()]
     market_customers = np.bincount(rows.market_of, rows.customers)
-    shares_of_market = rows.customers / market_customers[rows.market_of]
-    limits = group.limits.for_part(markets, shares_of_market[members].tolist(), share_of_group)
-    return MarketGroup(tuple(members.tolist()), limits=limits)
+    shares_of_market = rows.customers[members] / market_customers[rows.market_of[members]]
+    limits = group.limits.for_part(places, shares_of_market.tolist(), share_of_group)
+    return MarketGroup(tuple(members.tolist()), limits)

@@ -1,32 +1,21 @@
 """The solver: search on samples, then finish on all customers, with every problem and market in the same passes."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import groupby
+from typing import NamedTuple
 
-import numpy as np
-
-from coarse_spark.core import BUDGET, Array, AssignmentRule, MarketGroup, OfferSpace, Sample
-from coarse_spark.core.menus.lloyd import paper_starts
-from coarse_spark.core.menus.search import Effort, search_markets
-from coarse_spark.core.offers import padded
-from coarse_spark.core.prices.budget_search import search_under_budget
-from coarse_spark.core.prices.shadow_price import HIGHEST_SEARCH_PRICE, Allocation, allocate
-from coarse_spark.core.sample import pooled
-from coarse_spark.solve.budget_passes import PriceSearch, find_prices
-from coarse_spark.solve.limits.menu_search import MenuSearch
-from coarse_spark.solve.limits.passes import LimitedMenus, keep_limits
-from coarse_spark.solve.limits.search import limited_menus, search_under_limits
-from coarse_spark.solve.lloyd_passes import LloydRun, PaperRun, Solution, converge
+from coarse_spark.core import Array, AssignmentRule, MarketGroup, OfferSpace
+from coarse_spark.solve.lloyd_passes import Solution, converge
+from coarse_spark.solve.prices.interface import Full, MenuRequest, Pricing, Proposal
+from coarse_spark.solve.prices.mechanism import exact_solutions, pricing_of
 from coarse_spark.spark.customers import Customers, Passes
 from coarse_spark.spark.progress import Progress
+from coarse_spark.spark.queries import Analysis
 
 SAMPLE_ROWS = 50_000  # of each market: enough to land within two passes of the optimum
 SAMPLE_TOTAL = 500_000  # bounds the driver's memory
-_POOLED_ROWS = 20_000  # to guess full personalisation's shadow price
 OURS = "coarse"  # as the summary's tables name it; executors cannot import it from there
-_MARKETS_SEARCHED_TOGETHER = 25  # spreads NumPy's overhead, and bounds the candidates' profits in memory
-_BUDGET_SEARCHES = 4  # under a budget, a market's effort is divided as if among this many searches
 # Proving a baseline's menu, on a fine grid and for every L, would take longer than all the rest.
 _BASELINE_PROOF_DIVISOR = 20
 
@@ -57,45 +46,16 @@ class Problem:
     is_delivered: bool = field(default=False, compare=False)
 
 
-# By problem and market. Markets are left out where no menu keeps within their budget.
+# By problem and market. Markets are left out where no menu keeps their limits.
 Solutions = dict[Problem, dict[int, Solution]]
 Starts = Mapping[Problem, Mapping[int, Array]]
 
 
-@dataclass
-class _Task:
-    """One problem for one group, on its way through the solver."""
+class _Task(NamedTuple):
+    """One problem for one group."""
 
     problem: Problem
-    group: MarketGroup
-    rules: list[AssignmentRule] = field(default_factory=list)  # under a budget, the samples' best
-    runs: list[LloydRun] = field(default_factory=list)
-    searches: list[PriceSearch] = field(default_factory=list)
-    menus: MenuSearch | None = None  # under limits
-    limited: LimitedMenus | None = None
-
-    def begin_price_searches(self, samples: Sequence[Sample]) -> None:
-        """Under a budget, set up a search for the price of the samples' menus, and one for Lloyd's.
-
-        Lloyd at a fixed price can leave the best menu within a budget, so it is priced before and after.
-        """
-        if self.group.budget is None:
-            return
-        before = self.rules
-        after = [run.solution.rule for run in self.runs]
-        group_samples = [samples[market] for market in self.group.markets]
-        self.searches = [
-            PriceSearch(self.problem.space, self.group, rules, group_samples) for rules in (before, after) if rules
-        ]
-
-    def solutions(self) -> list[Solution]:
-        """Each market's solution, or none at all if the group cannot keep its budget or limits."""
-        if self.limited:
-            return self.limited.solutions or []
-        if self.group.budget is None:
-            return [run.solution for run in self.runs]
-        within_budget = [search.solutions for search in self.searches if search.solutions]
-        return max(within_budget, key=lambda solutions: sum(solution.profit for solution in solutions), default=[])
+    pricing: Pricing
 
 
 class Solver:
@@ -103,7 +63,7 @@ class Solver:
 
     Args:
         customers: All the customers.
-        groups: The markets, in groups that share a budget or limits.
+        groups: The markets, in groups that share limits.
         method: The config's method. "paper" selects the paper's Algorithm 1.
         seed: The seed of Algorithm 1's random starts, and of the k-means baselines.
         progress: Where to show how far the search is.
@@ -145,37 +105,23 @@ class Solver:
             passes: What makes the passes, where `Customers.run_alongside` shares them. By default, the customers.
 
         Returns:
-            The solutions, by problem and market. Markets are left out where no menu keeps within their budget.
+            The solutions, by problem and market. Markets are left out where no menu keeps their limits.
         """
         passes = passes or self.customers
         tasks = [
-            _Task(problem, group.scaled(problem.budget_factor))
+            _Task(problem, self.pricing(group.with_budget_times(problem.budget_factor)))
             for problem in problems
             for group in self.groups
             if starts is None or group.markets[0] in starts[problem]
         ]
-        self._search(tasks, starts or {})
-
-        # Lloyd's iteration on all customers.
-        for task in tasks:
-            self._begin_budgeted_runs(task)
-        converge(passes, [run for task in tasks for run in task.runs], self._tolerance)
-
-        # The prices that keep each budget.
-        for task in tasks:
-            task.begin_price_searches(self.samples)
-        find_prices(passes, [search for task in tasks for search in task.searches])
-
-        # The prices that keep several limits.
-        for task in tasks:
-            if task.menus:
-                task.limited = limited_menus(task.menus, task.group, self.samples_of(task.group))
-        keep_limits(passes, [task.limited for task in tasks if task.limited])
+        proposals = self._search(tasks, starts or {})
+        converge(passes, [run for proposal in proposals for run in proposal.begin_lloyd()], self._tolerance)
+        by_task = exact_solutions(passes, proposals)
 
         solutions: Solutions = {problem: {} for problem in problems}
-        for task in tasks:
-            for market, solution in zip(task.group.markets, task.solutions(), strict=False):
-                solutions[task.problem][market] = solution.without_empty_segments(task.problem.space)
+        for (problem, pricing), group_solutions in zip(tasks, by_task, strict=True):
+            for market, solution in zip(pricing.group.markets, group_solutions, strict=False):
+                solutions[problem][market] = solution.without_empty_segments(problem.space)
         return solutions
 
     def search(self, problem: Problem) -> list[AssignmentRule]:
@@ -187,80 +133,52 @@ class Solver:
         Returns:
             Each market's best rule.
         """
-        tasks = [_Task(problem, group) for group in self.groups]
-        self._search(tasks, {}, is_rough=True)
+        tasks = [_Task(problem, self.pricing(group)) for group in self.groups]
         by_market: dict[int, AssignmentRule] = {}
-        for task in tasks:
-            if task.menus:
-                task.rules = task.menus.rules(self.samples_of(task.group))
-            rules = task.rules or [run.sampled_rule() for run in task.runs]
-            by_market |= dict(zip(task.group.markets, rules, strict=True))
+        for group, proposal in zip(self.groups, self._search(tasks, {}, is_rough=True), strict=True):
+            by_market |= dict(zip(group.markets, proposal.sampled_rules(), strict=True))
         return [by_market[market] for market in range(len(self.samples))]
 
-    def samples_of(self, group: MarketGroup) -> list[Sample]:
-        """The samples of a group's markets."""
-        return [self.samples[market] for market in group.markets]
+    def pricing(self, group: MarketGroup) -> Pricing:
+        """The price mechanism for a group's limits, on its markets' samples."""
+        return pricing_of(group, [self.samples[market] for market in group.markets])
 
-    def full_allocation(self, group: MarketGroup) -> Allocation:
-        """Full personalisation of a sample of the group, within its budget."""
-        everyone = pooled(self.samples_of(group), _POOLED_ROWS)
-        return allocate(self.customers.space.for_full_personalisation(), everyone, group.budget)
+    def full_personalisation(self) -> Analysis[dict[int, Full]]:
+        """The analysis that gives each market's figures under full personalisation, within the limits."""
+
+        def joined(by_group: list[dict[int, Full]]) -> dict[int, Full]:
+            return {market: full for by_market in by_group for market, full in by_market.items()}
+
+        space = self.customers.space
+        return Analysis([self.pricing(group).full_personalisation(space) for group in self.groups], joined)
 
     def follows_paper(self, problem: Problem) -> bool:
         """Whether the problem is for Algorithm 1. The paper searches the tested arms exhaustively instead."""
         return self.method == "paper" and problem.method != "tested_arms"
 
-    def _search(self, tasks: Sequence[_Task], starts: Starts, is_rough: bool = False) -> None:
-        """Give each task its menus under limits, its rules under a budget, and otherwise its run."""
-        for together in self.progress.track(_searched_together(tasks), "Searching"):
-            first = together[0]
-            problem = first.problem
-            group = first.group
-            space = problem.space
-            size = problem.size
-            markets = [market for task in together for market in task.group.markets]
-            samples = [self.samples[market] for market in markets]
-            given_menus = [starts.get(problem, {}).get(market) for market in markets]
-            if group.limits:
-                first.menus = search_under_limits(space, samples, size, group.limits, given_menus, is_rough)
-            elif group.budget is not None:
-                effort = self._effort(problem, _BUDGET_SEARCHES)
-                first.rules = search_under_budget(space, samples, size, group.budget, effort, given_menus)
-            elif self.follows_paper(problem):
-                for task, market, sample in zip(together, markets, samples, strict=True):
-                    task.runs = [PaperRun(market, space, sample, paper_starts(space, sample.matrix, size, self.seed))]
-            else:
-                best_menus = search_markets(space, samples, size, self._effort(problem), given_menus)
-                for task, market, menus, given in zip(together, markets, best_menus, given_menus, strict=True):
-                    if given is not None:
-                        menus = np.concatenate([menus, padded(given, size)[None]])
-                    task.runs = [LloydRun(market, space, self.samples[market], menus, problem.is_delivered)]
-
-    def _begin_budgeted_runs(self, task: _Task) -> None:
-        """Under a budget, start Lloyd's iteration at the samples' price, unless they hold all the customers."""
-        if not task.rules or all(sample.is_whole for sample in self.samples_of(task.group)):
-            return
-        price = min(task.rules[0].shadow_price, HIGHEST_SEARCH_PRICE)
-        priced_space = task.problem.space.at({BUDGET: price})
-        task.runs = [
-            LloydRun(market, priced_space, self.samples[market], rule.menu[None])
-            for market, rule in zip(task.group.markets, task.rules, strict=True)
-        ]
-
-    def _effort(self, problem: Problem, searches: int = 1) -> Effort:
-        """The effort for one search, where each market takes this many."""
-        effort = Effort().shared_among(searches * len(self.samples))
-        if problem.method == OURS:
-            return effort
-        return replace(effort, proof=effort.proof / _BASELINE_PROOF_DIVISOR)
+    def _search(self, tasks: Sequence[_Task], starts: Starts, is_rough: bool = False) -> list[Proposal]:
+        """Each task's best menus on the samples."""
+        proposals: list[Proposal] = []
+        for problem, pricings in self.progress.track(_searched_together(tasks), "Searching"):
+            request = MenuRequest(
+                space=problem.space,
+                size=problem.size,
+                starts=starts.get(problem, {}),
+                market_count=len(self.samples),
+                proof_divisor=1 if problem.method == OURS else _BASELINE_PROOF_DIVISOR,
+                paper_seed=self.seed if self.follows_paper(problem) else None,
+                is_delivered=problem.is_delivered,
+                is_rough=is_rough,
+            )
+            proposals += pricings[0].search_together(pricings, request)
+        return proposals
 
 
-def _searched_together(tasks: Sequence[_Task]) -> list[list[_Task]]:
-    """The tasks, in lists of one problem that are searched at once. A task with a budget or limits goes alone."""
-    chunks: list[list[_Task]] = []
-    for _, same_problem in groupby(tasks, key=lambda task: task.problem):
-        alike = list(same_problem)
-        group = alike[0].group
-        step = 1 if group.budget is not None or group.limits else _MARKETS_SEARCHED_TOGETHER
-        chunks += [alike[start : start + step] for start in range(0, len(alike), step)]
+def _searched_together(tasks: Sequence[_Task]) -> list[tuple[Problem, list[Pricing]]]:
+    """The tasks in their order, as pairs of a problem and the pricings that search for it at once."""
+    chunks = []
+    for (problem, pricing_class), alike in groupby(tasks, key=lambda task: (task.problem, type(task.pricing))):
+        pricings = [task.pricing for task in alike]
+        step = pricing_class.groups_per_search
+        chunks += [(problem, pricings[start : start + step]) for start in range(0, len(pricings), step)]
     return chunks

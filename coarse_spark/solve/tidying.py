@@ -5,20 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from coarse_spark.core import BUDGET, OFFERED, Array, AssignmentRule, OfferSpace, Sample
+from coarse_spark.core import OFFERED, Array, OfferSpace, Sample
 from coarse_spark.core.offers import LEAST_GAIN
-from coarse_spark.core.prices.shadow_price import SpendCurve
-from coarse_spark.solve.budget_passes import PriceSearch, find_prices
-from coarse_spark.solve.lloyd_passes import Solution, rule_sums_query
+from coarse_spark.solve.lloyd_passes import Solution
+from coarse_spark.solve.prices.mechanism import exact_solutions
 from coarse_spark.solve.solver import Solver
-from coarse_spark.spark.queries import Analysis
 
 _LARGEST_LOSS = 1e-3  # of the profit; where tidying would cost more, as in a narrow range of levels, it is not done
 _FEWEST_SAMPLED = 20  # customers of a segment, for the sample to show what its offer adds
 
 
 def tidy(solver: Solver, solutions: Sequence[Solution]) -> tuple[list[Solution], dict[int, int]]:
-    """Round each menu's levels and drop its idle offers, where that loses little profit. Budgets still hold.
+    """Round each menu's levels and drop its idle offers, where that loses little profit. Limits still hold.
 
     Args:
         solver: The solver that gave the solutions.
@@ -29,38 +27,28 @@ def tidy(solver: Solver, solutions: Sequence[Solution]) -> tuple[list[Solution],
     """
     customers = solver.customers
     space = customers.space
-    menus = [
-        _worthwhile_offers(space, solution, sample) for solution, sample in zip(solutions, solver.samples, strict=True)
-    ]
-
-    # The groups whose menus change, by their markets. Those with a budget need a new price, and the others only sums.
-    searches: dict[tuple[int, ...], PriceSearch] = {}
-    unbudgeted: dict[tuple[int, ...], Analysis[list[Solution]]] = {}
+    changed_groups = []
+    proposals = []
     for group in solver.groups:
-        if group.limits:  # the search under limits has already tidied its menus
+        pricing = solver.pricing(group)
+        if pricing.search_tidies:
             continue
         untidied = [solutions[market] for market in group.markets]
-        rules = [AssignmentRule(space.readable(menus[market])) for market in group.markets]
+        menus = [
+            space.readable(_worthwhile_offers(space, solution, sample))
+            for solution, sample in zip(untidied, pricing.samples, strict=True)
+        ]
         is_unchanged = all(
-            np.array_equal(rule.menu, solution.rule.menu, equal_nan=True)
-            for rule, solution in zip(rules, untidied, strict=True)
+            np.array_equal(menu, solution.rule.menu, equal_nan=True)
+            for menu, solution in zip(menus, untidied, strict=True)
         )
-        if is_unchanged:
-            continue
-        if group.budget is None:
-            unbudgeted[group.markets] = _summed(solver, group.markets[0], rules[0], untidied[0])
-            continue
-        samples = solver.samples_of(group)
-        curves = [SpendCurve.of(space, rule.menu, sample) for rule, sample in zip(rules, samples, strict=True)]
-        prices = {BUDGET: SpendCurve.joined(curves).clearing_price(group.budget)}
-        searches[group.markets] = PriceSearch(space, group, [replace(rule, prices=prices) for rule in rules], samples)
-    changed, _ = customers.run_alongside(unbudgeted, lambda passes: find_prices(passes, list(searches.values())))
-    changed |= {markets: search.solutions for markets, search in searches.items()}
+        if not is_unchanged:
+            changed_groups.append(group)
+            proposals.append(pricing.with_menus(space, menus, untidied))
 
     tidied = list(solutions)
     dropped = {}
-    for group in solver.groups:
-        new_solutions = changed.get(group.markets)
+    for group, new_solutions in zip(changed_groups, exact_solutions(customers, proposals), strict=True):
         if not new_solutions:
             continue
         old_profit = sum(solutions[market].profit for market in group.markets)
@@ -72,28 +60,13 @@ def tidy(solver: Solver, solutions: Sequence[Solution]) -> tuple[list[Solution],
     return tidied, {market: count for market, count in dropped.items() if count}
 
 
-def _summed(solver: Solver, market: int, rule: AssignmentRule, untidied: Solution) -> Analysis[list[Solution]]:
-    """The rule's solution, for a group of one market. It has no query if an earlier pass has summed the same menu."""
-    customers = solver.customers
-    space = customers.space
-
-    def solutions(sums: Array) -> list[Solution]:
-        return [Solution(rule, sums, float(space.value(rule.menu, sums)))]
-
-    if untidied.readable:
-        summed_menu, summed = untidied.readable
-        if np.array_equal(summed_menu, rule.menu, equal_nan=True):
-            return Analysis(None, lambda _: solutions(summed))
-    return Analysis(rule_sums_query(market, space, rule, customers.width), solutions)
-
-
 def _worthwhile_offers(space: OfferSpace, solution: Solution, sample: Sample) -> Array:
     """The (L, D) menu without the offers that add least, one at a time, while that is under `LEAST_GAIN`.
 
     What an offer adds is what its customers would lose by taking their second-best option.
     """
     menu = solution.rule.menu
-    priced_space = space.at(solution.rule.prices)
+    priced_space = space.with_prices(solution.rule.prices)
     scores = priced_space.scoring(menu) @ sample.matrix[space.layout.scored]  # (L + 1, N)
     # An offer adds no more than its segment earns, unless an offer must be made.
     ceilings = priced_space.profit(menu, solution.sums[OFFERED]) if space.allow_no_offer else np.full(len(menu), np.inf)

@@ -9,12 +9,11 @@ import pandas as pd
 
 from coarse_spark.config.schema import Study
 from coarse_spark.config.sizes import MAX_LEVELS
-from coarse_spark.core import Array, Batch, Limits, MarketGroup, OfferSpace, OfferType
+from coarse_spark.core import Array, Batch, MarketGroup, OfferSpace, OfferType
 from coarse_spark.core.offers import multiples
-from coarse_spark.core.prices.shadow_price import Allocation, allocate
 from coarse_spark.data.features import Features
 from coarse_spark.solve.frontier import Challenger
-from coarse_spark.solve.limits.mixing import Mix, mix
+from coarse_spark.solve.prices.interface import Outcome, SegmentOffers
 from coarse_spark.solve.solver import Problem, Solver
 from coarse_spark.spark.customers import Customers
 from coarse_spark.spark.queries import Query
@@ -26,10 +25,6 @@ _KMEANS_ROWS = 10_000  # per market; enough to place a few centres
 # These bound the driver's memory: the rows of all markets' samples, and those rows times their columns.
 _KMEANS_TOTAL = 200_000
 _KMEANS_CELLS = 20_000_000
-_LEAST_DIVISOR = 1e-300  # keeps a spend of 0 from being divided by
-
-# A grouping's profit and cost in one market, and the (S, D) offers of its S segments.
-Outcome = tuple[Array, Array, Array]
 
 
 def restricted_problems(study: Study, space: OfferSpace, sizes: Sequence[int]) -> list[Problem]:
@@ -132,56 +127,6 @@ class Grouping:
             queries.append(Query(market, summand, tuple(shape), needs))
         return queries
 
-    def outcomes(self, groups: Sequence[MarketGroup], sums: Sequence[Array]) -> dict[int, Outcome]:
-        """Give each segment its offer, within the budgets.
-
-        Args:
-            groups: The markets, in groups that share a budget.
-            sums: By market, the segments' (..., S, W) sums.
-
-        Returns:
-            By market, the (...) profit and cost and the (..., S, D) offers. Markets beyond their budget get NaN.
-        """
-        outcomes = {}
-        for group in groups:
-            together = np.concatenate([sums[market] for market in group.markets], axis=-2)
-            allocation = self._allocate(together, group.budget)
-            profit = allocation.profit(self.space, together)
-            cost = allocation.cost(self.space, together)
-            start = 0
-            for market in group.markets:
-                segments = slice(start, start + sums[market].shape[-2])
-                offers = allocation.dearer[..., segments, :]
-                outcomes[market] = (profit[..., segments].sum(axis=-1), cost[..., segments].sum(axis=-1), offers)
-                start = segments.stop
-        return outcomes
-
-    def mixes(self, limits: Limits, sums: Sequence[Array]) -> list[Mix]:
-        """Give each segment a mix of offers, within several limits. A fixed offer may always go to only a part.
-
-        Args:
-            limits: The limits that all markets share.
-            sums: By market, the segments' (S, W) sums.
-
-        Returns:
-            A mix for each market, or an empty list where the baseline cannot keep the limits.
-        """
-        space = self.space if self.fixed_offer is None else replace(self.space, allow_no_offer=True)
-        return mix(space, sums, limits, self.fixed_offer) or []
-
-    def _allocate(self, sums: Array, budget: float | None) -> Allocation:
-        """Offers for the (..., S, W) sums. A fixed offer goes to the share of customers that the budget pays for."""
-        if self.fixed_offer is None:
-            return allocate(self.space, sums, budget)
-        offers = np.broadcast_to(self.fixed_offer, (*sums.shape[:-1], len(self.fixed_offer)))
-        spend = self.space.cost(offers, sums).sum(axis=-1)
-        if budget is None:
-            share = np.ones_like(spend)
-        else:
-            share = np.where(spend > budget, budget / np.maximum(spend, _LEAST_DIVISOR), 1)
-        no_offers = np.full(offers.shape, np.nan)
-        return Allocation(dearer=offers, cheaper=no_offers, share=np.asarray(share), price=np.zeros_like(spend))
-
 
 class GroupedBaselines:
     """The k-means, blanket and current-offer baselines, valued on all customers in one pass.
@@ -200,20 +145,22 @@ class GroupedBaselines:
     def __init__(self, study: Study, solver: Solver, sizes: Sequence[int], covariates: Features) -> None:
         self.groupings = _groupings(study, solver, sizes, covariates)
         self._groups = solver.groups
-        self._limits = solver.groups[0].limits
-        self._sums = solver.customers.run([grouping.queries(solver.customers) for grouping in self.groupings])
-        self._mixes: list[list[Mix]] = []
+        self._offers: list[list[SegmentOffers]] = []  # by grouping and then group of markets
         self.outcomes: list[dict[int, Outcome]] = []
-        for grouping, sums in zip(self.groupings, self._sums, strict=True):
-            if self._limits:
-                mixes = grouping.mixes(self._limits, sums)
-                self._mixes.append(mixes)
-                self.outcomes.append(_mixed_outcomes(grouping.space, mixes, sums))
-            else:
-                self.outcomes.append(grouping.outcomes(solver.groups, sums))
+        pricings = [solver.pricing(group) for group in solver.groups]
+        results = solver.customers.run([grouping.queries(solver.customers) for grouping in self.groupings])
+        for grouping, sums in zip(self.groupings, results, strict=True):
+            by_group = [
+                pricing.segment_offers(grouping.space, _of_group(sums, pricing.group), grouping.fixed_offer)
+                for pricing in pricings
+            ]
+            self._offers.append(by_group)
+            self.outcomes.append(
+                {market: outcome for offers in by_group for market, outcome in offers.outcomes.items()}
+            )
 
     def drawn_profits(self, index: int, sums: Sequence[Array]) -> dict[int, Array]:
-        """One grouping's profit in each of the bootstrap's draws. Under limits a draw keeps their prices.
+        """One grouping's profit in each of the bootstrap's draws.
 
         Args:
             index: The grouping's place in `groupings`.
@@ -222,21 +169,9 @@ class GroupedBaselines:
         Returns:
             By market, the (draws,) profits.
         """
-        grouping = self.groupings[index]
-        if not self._limits:
-            return {market: profit for market, (profit, _, _) in grouping.outcomes(self._groups, sums).items()}
-        profits = {}
-        for market, market_mix in enumerate(self._mixes[index]):
-            priced_space = grouping.space.at(self._limits.priced(market, market_mix.prices))
-            original_and_drawn = np.concatenate([self._sums[index][market][None], sums[market]])  # (1 + draws, S, W)
-            if grouping.fixed_offer is None:
-                _, by_segment = priced_space.ideal(original_and_drawn)
-                net_profits = by_segment.sum(axis=-1)
-            else:
-                by_offer = priced_space.profit(market_mix.offers, market_mix.shares @ original_and_drawn)
-                net_profits = by_offer.sum(axis=-1)
-            original_profit, _, _ = self.outcomes[index][market]
-            profits[market] = original_profit + net_profits[1:] - net_profits[0]
+        profits: dict[int, Array] = {}
+        for group, offers in zip(self._groups, self._offers[index], strict=True):
+            profits |= offers.drawn_profits(_of_group(sums, group))
         return profits
 
     def challengers(self) -> list[Challenger]:
@@ -248,14 +183,9 @@ class GroupedBaselines:
         return challengers
 
 
-def _mixed_outcomes(space: OfferSpace, mixes: Sequence[Mix], sums: Sequence[Array]) -> dict[int, Outcome]:
-    """By market, the outcome of its mix. A segment's offer is the one that most of it gets, leaving no offer aside."""
-    outcomes = {}
-    for market, (market_mix, market_sums) in enumerate(zip(mixes, sums, strict=False)):
-        profit, cost = market_mix.totals(space, market_sums)
-        commonest = 1 + market_mix.shares[1:].argmax(axis=0)
-        outcomes[market] = (np.asarray(profit), np.asarray(cost), market_mix.offers[commonest])
-    return outcomes
+def _of_group(sums: Sequence[Array], group: MarketGroup) -> list[Array]:
+    """The sums of a group's markets, from those of all markets."""
+    return [sums[market] for market in group.markets]
 
 
 def _groupings(study: Study, solver: Solver, sizes: Sequence[int], covariates: Features) -> list[Grouping]:

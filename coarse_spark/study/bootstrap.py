@@ -90,7 +90,7 @@ class _Refit:
         self.market = market
         self.draws = draws
         self.follows_paper = follows_paper
-        self.space = problem.space.at(solution.rule.prices)
+        self.space = problem.space.with_prices(solution.rule.prices)
         self.menus = np.repeat(start[None], len(draws.numbers), axis=0)
         self.done = False
         self.best: lloyd.Evaluated | None = None
@@ -345,6 +345,6 @@ def _best_of_starts(problem: Problem, solution: Solution, blocks: list[list[_Ref
             sums.append(run.sums[draw][np.append(NO_OFFER, order + 1)])
         net_profits.append(values.max(axis=0))
     # Adding back what the prices charged the original gives profit at the original's spend.
-    original_net_profit = problem.space.at(solution.rule.prices).value(solution.rule.menu, solution.sums)
+    original_net_profit = problem.space.with_prices(solution.rule.prices).value(solution.rule.menu, solution.sums)
     charged = solution.profit - original_net_profit
     return Refits(np.array(menus), np.array(sums), np.concatenate(net_profits) + charged)

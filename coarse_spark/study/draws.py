@@ -86,7 +86,7 @@ def draw_full_totals(draws: Draws, valuation: Valuation, prices: Prices, batch: 
     matrix, weights = draws.of(batch)
     valuation_and_profit = valuation.at_ideal(matrix)
     if any(prices.values()):
-        net_profit = draws.space.for_full_personalisation().at(prices).ideal(matrix.T)[1]
+        net_profit = draws.space.for_full_personalisation().with_prices(prices).ideal(matrix.T)[1]
     else:
         net_profit = valuation_and_profit[1]
     return np.vstack([valuation_and_profit, net_profit]) @ weights

@@ -9,8 +9,8 @@ import pandas as pd
 
 from coarse_spark.config.schema import Study
 from coarse_spark.core import OFFERED, Array, MarketGroup
-from coarse_spark.solve.full import Full
 from coarse_spark.solve.lloyd_passes import Solution
+from coarse_spark.solve.prices.interface import Full
 from coarse_spark.solve.solver import OURS, Problem, Solutions, Solver
 from coarse_spark.spark.queries import Queries, Query
 from coarse_spark.study.baselines import GroupedBaselines
@@ -232,10 +232,9 @@ def budget_table(solver: Solver, solutions: Solutions, sizes: Sequence[int], fac
             group_solutions = [by_market[market] for market in group.markets if market in by_market]
             if not group_solutions:
                 continue
-            budget = group.limits.budget if group.limits else (group.budget or 0.0)
             yield {
                 "market": name,
-                "budget": factor * budget,
+                "budget": factor * group.limits.budget,
                 "profit": sum(solution.profit for solution in group_solutions),
                 "cost": sum(solution.cost(space) for solution in group_solutions),
                 "shadow_price": max(solution.rule.shadow_price for solution in group_solutions),

@@ -55,7 +55,7 @@ prices = st.fixed_dictionaries(dict.fromkeys(RESOURCES, price))
 @seeded
 @given(populations(), spaces(), menus(), prices)
 def test_an_update_never_loses_profit(customers, space, menu, prices):
-    space, sample = space.at(prices), sample_of(*customers)
+    space, sample = space.with_prices(prices), sample_of(*customers)
     menu = space.nearest(menu)[None]
     updated, gain = barycenter_update(space, menu, sample.sums(space.scoring(menu)))
     assert gain >= 0

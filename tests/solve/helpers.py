@@ -32,7 +32,7 @@ def fitted(frame, **keys):
         rules = RuleInputs.of(settings, specs)
         rows = rows.assign(**{alias: rule_value(frame[spec.name], spec) for alias, spec in rules.columns.items()})
     customers = LocalCustomers(rows, settings.space(), settings.parameters(), frame.get("market"))
-    menus = choose_menus(customers, settings, Progress(), tree_shape=rules.shape if rules else None)
+    menus = choose_menus(customers, settings, Progress(), allowed_trees=rules.allowed_trees if rules else None)
     return Policy(results_of(menus, settings, specs, rules=rules).policy)
 
 

@@ -81,7 +81,7 @@ def test_limits_that_cannot_hold_are_named():
 @pytest.mark.parametrize("kinds", [3, 12_000])
 def test_passes_keep_every_limit_also_among_identical_customers(spark, monkeypatch, tmp_path, kinds):
     monkeypatch.setattr(solver, "SAMPLE_TOTAL", 2_000)
-    monkeypatch.setattr("coarse_spark.solve.limits.passes._NEAR_ROWS", 3_000)
+    monkeypatch.setattr("coarse_spark.solve.prices.dual.passes._NEAR_ROWS", 3_000)
     distinct = builders.population(4, kinds)
     frame = distinct.iloc[np.arange(12_000) % kinds].assign(id=np.arange(12_000)).reset_index(drop=True)
     keys = random_limits(4, 12_000, levels=LEVELS) | {

@@ -11,8 +11,8 @@ from benchmarks.local import LocalCustomers
 from coarse_spark.config.settings import Settings
 from coarse_spark.core import BUDGET, AssignmentRule
 from coarse_spark.core.prices.dual import Dual, money_scale_of
-from coarse_spark.solve.budget_passes import PriceSearch, find_prices
-from coarse_spark.solve.limits.menu_search import MenuSearch
+from coarse_spark.solve.prices.dual.menu_search import MenuSearch
+from coarse_spark.solve.prices.one_price.passes import PriceSearch, find_prices
 from tests import builders, oracles
 from tests.solve.helpers import LEVELS, keyed, random_limits
 

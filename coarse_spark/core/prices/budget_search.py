@@ -80,7 +80,9 @@ class _Pool:
 
     def climbed(self, menus: Array, price: float) -> Array:
         """The (P, L, D) menus after Lloyd at this price, best first."""
-        menus, values = lloyd_on_samples(self.space.at({BUDGET: price}), [self.sample], [menus], _LLOYD_TOLERANCE)[0]
+        menus, values = lloyd_on_samples(
+            self.space.with_prices({BUDGET: price}), [self.sample], [menus], _LLOYD_TOLERANCE
+        )[0]
         return menus[np.argsort(-values, kind="stable")]
 
 
@@ -156,7 +158,7 @@ def _bracket(pools: list[_Pool], unconstrained: Choice, size: int, budget: float
         best_indices = []
         for pool, dearer, cheaper in zip(pools, over_budget, within_budget, strict=True):
             if rounds < _FULL_SEARCHES:
-                menus = search(space.at({BUDGET: price}), pool.sample, size, effort, pool.menus[dearer])
+                menus = search(space.with_prices({BUDGET: price}), pool.sample, size, effort, pool.menus[dearer])
             else:
                 menus = pool.climbed(np.array([pool.menus[dearer], pool.menus[cheaper]]), price)
             best_indices.append(pool.add(menus)[0])
@@ -234,7 +236,7 @@ def _best_swaps(pool: _Pool, menu: Array, price: float, prices: Array, rest: Arr
     """(swaps, L, D): the menus one swap away with the best bounds, given the `rest` of the dual at each of `prices`."""
     space = pool.space
     subsample = pool.sample.head(effort.rows // 2)
-    offers = candidate_offers(space.at({BUDGET: price}), subsample, len(menu))
+    offers = candidate_offers(space.with_prices({BUDGET: price}), subsample, len(menu))
     profits, costs = profits_and_costs(space, menu, subsample.matrix)
     new_profits, new_costs = profits_and_costs(space, offers, subsample.matrix)
 

@@ -99,7 +99,7 @@ class Options:
 
 
 @dataclass
-class Priced:
+class PricedMenus:
     """Menus, their prices and the bound that those give.
 
     Attributes:
@@ -163,7 +163,9 @@ class Dual:
         self._is_used = self.units > 0
         self.units[~self._is_used] = 1
 
-    def solve(self, prices: Array, tolerance: float, temperature: float = 0.03, to_beat: float = -np.inf) -> Priced:
+    def solve(
+        self, prices: Array, tolerance: float, temperature: float = 0.03, to_beat: float = -np.inf
+    ) -> PricedMenus:
         """Find the prices that give the lowest bound.
 
         Args:
@@ -184,7 +186,7 @@ class Dual:
         for turn in range(_MOST_STAGES):
             stage = _Stage(self, prices, temperature * self.money_scale, reach)
             if stage.value < to_beat:
-                return Priced(self.menus, prices, stage.value)
+                return PricedMenus(self.menus, prices, stage.value)
             if sums or turn == _MOST_STAGES - 1:
                 break
 
@@ -210,7 +212,7 @@ class Dual:
                 reach = _REACH
                 has_cooled = True
         is_feasible = bool((prices < _FEASIBLE_SHARE * highest).all())
-        return Priced(self.menus, prices, stage.value, sums or stage.sums(), is_feasible)
+        return PricedMenus(self.menus, prices, stage.value, sums or stage.sums(), is_feasible)
 
 
 class _Stage:

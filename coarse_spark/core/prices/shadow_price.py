@@ -1,4 +1,4 @@
-"""The shadow price at which a menu spends a budget on a sample. solve/budget_passes.py finds the reported one."""
+"""The shadow price at which a menu spends a budget on a sample. solve/prices/one_price/ finds the reported one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -175,25 +175,25 @@ class Allocation:
         return self.mixed(space.cost(self.dearer, sums), space.cost(self.cheaper, sums))
 
 
-def allocate(space: OfferSpace, sums: Array, budget: float | None) -> Allocation:
-    """Find the best offer for each fixed segment, within a budget if there is one, by bisection on log(1 + price).
+def allocate(space: OfferSpace, sums: Array, budget: float) -> Allocation:
+    """Find the best offer for each fixed segment, within a budget, by bisection on log(1 + price).
 
     Args:
         space: The offer types and their curves.
         sums: (..., S, W) the segments' sums. Each leading index is a separate problem.
-        budget: What the S segments may cost together, or None.
+        budget: What the S segments may cost together. It may be infinite.
 
     Returns:
         The allocation. Its `share` is NaN where even the cheapest offers cost too much.
     """
 
     def offers_and_spend(log_price: Array) -> tuple[Array, Array]:
-        offers, _ = space.at({BUDGET: np.expm1(log_price)[..., None]}).ideal(sums)
+        offers, _ = space.with_prices({BUDGET: np.expm1(log_price)[..., None]}).ideal(sums)
         return offers, space.cost(offers, sums).sum(axis=-1)
 
     low = np.zeros(sums.shape[:-2])
     dearer, dearer_spend = offers_and_spend(low)
-    if budget is None or (dearer_spend <= budget).all():
+    if (dearer_spend <= budget).all():
         return Allocation(dearer, dearer, low, low)
 
     high = np.where(dearer_spend <= budget, 0, np.log(PROHIBITIVE_PRICE))

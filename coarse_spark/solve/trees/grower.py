@@ -12,13 +12,15 @@ from functools import partial
 
 import numpy as np
 
-from coarse_spark.core import BUDGET, Array, AssignmentRule, Cap, Limits, MarketGroup, OfferSpace, Sample, is_vacant
+from coarse_spark.core import Array, AssignmentRule, OfferSpace, Sample, is_vacant
 from coarse_spark.core.menus.candidates import Candidates, every_offer
 from coarse_spark.core.menus.search import Effort, search
 from coarse_spark.core.offers import padded
 from coarse_spark.core.prices.dual import money_scale_of
 from coarse_spark.core.rule import options_of
 from coarse_spark.solve.lloyd_passes import Solution
+from coarse_spark.solve.prices.for_trees import TreePrices
+from coarse_spark.solve.prices.interface import Pricing
 from coarse_spark.solve.solver import Solver
 from coarse_spark.solve.trees.draft import BINS, Bins, Draft, leaf_matrix, level_histograms
 from coarse_spark.solve.trees.finishing import finished
@@ -40,21 +42,16 @@ _LEAF_EFFORT = Effort(swaps=3, rivals=1, proof=1e6)  # of the plain search among
 
 _PRICE_ROUNDS = 6
 _GROWING_ROUNDS = (0, 1, 3)  # those in which the trees are grown anew, and not only refined
-_SETTLED = 0.03  # of each price: a round that moves none by more is the last
-_PRESSURE_GROWTH = 2.5  # multiplies a cap's stiffness after each round in which it is passed
-_BASE_PRICE = 0.3  # in money scales for a typical use; added to a price in its stiffness, so that it can rise from 0
-_ZERO_CAP_SIZE = 0.1  # of all customers' typical use; it stands in for an amount of 0 in the stiffness
 
 _PENALTIES = (0.05, 0.3, 2.0, 1e5)  # in money scales, on top of its price, for each customer over a limit
 _FORBIDDEN = 1e5  # money scales for each customer too many, where a limit must hold
 _MISPLACED_PRICE = 1e3  # money scales for each misplaced customer, where figures are priced
 _MISPLACED_WEIGHT = 10  # one misplaced customer counts as so many over a limit
-_SUM_ROUNDING = 1e-13  # of a cap's amount: the room left for rounding
-_COUNT_ROUNDING = 1e-11  # of a market's customers: likewise
+_COUNT_ROUNDING = 1e-11  # of a market's customers: the room left for rounding
 
 
 @dataclass(frozen=True)
-class Shape:
+class AllowedTrees:
     """The trees that may be grown.
 
     Attributes:
@@ -71,65 +68,56 @@ class Grower:
 
     Args:
         space: The offer types and their curves.
-        group: The markets, and the budget or limits that they share.
-        samples: One for each of those markets.
-        starts: Their unrestricted rules, which have no tree.
+        pricing: That of the markets, with their limits and samples.
+        starts: Their unrestricted rules, which have its prices and no tree.
         size: The most offers on a menu.
-        shape: The trees that may be grown.
+        allowed_trees: The trees that may be grown.
         effort: Up to 1. It scales the rows, histograms and menus that are searched.
     """
 
     def __init__(
         self,
         space: OfferSpace,
-        group: MarketGroup,
-        samples: Sequence[Sample],
+        pricing: Pricing,
         starts: Sequence[AssignmentRule],
         size: int,
-        shape: Shape,
+        allowed_trees: AllowedTrees,
         effort: float,
     ) -> None:
-        budget = () if group.budget is None else (Cap("budget", BUDGET, group.budget),)
+        samples = pricing.samples
         self.space = space
-        self.markets = group.markets
-        self.limits = group.limits or Limits(budget)
+        self.markets = pricing.group.markets
+        self.limits = pricing.group.limits
         self._samples = samples
         self._starts = starts
         self._size = size
-        self._depth = shape.depth
+        self._depth = allowed_trees.depth
         self._effort = effort
         self._money_scale = money_scale_of(space, samples)
 
-        # These are by cap.
-        self._amounts = np.array([cap.amount for cap in self.limits.caps])
-        self._prices = np.zeros(len(self._amounts))
-        self._customers = np.zeros(len(self._amounts))  # to whom it applies
-        self._pressure = np.ones(len(self._amounts))  # grows while it stays passed
-        blanket_uses = np.zeros(len(self._amounts))
-
-        # And these by market.
+        # These are by market.
         self._refiners: list[Refiner] = []
         self._rows: list[Rows] = []
         self._drafts: list[Draft] = []
         self._figures: list[Array] = []
-        for market, (sample, start) in enumerate(zip(samples, starts, strict=True)):
-            bins = [Bins.of(name, sample.columns[name], values) for name, values in shape.columns.items()]
+        blanket_uses = []
+        customers = []
+        for market, sample in enumerate(samples):
+            bins = [Bins.of(name, sample.columns[name], values) for name, values in allowed_trees.columns.items()]
             binned = np.array([column_bins(sample.columns[column_bins.column]) for column_bins in bins])
-            rows = Rows(binned, leaf_matrix(space, sample) * sample.weights, range(shape.depth))
-            flags = sample.columns.keys() - shape.columns.keys()
+            rows = Rows(binned, leaf_matrix(space, sample) * sample.weights, range(allowed_trees.depth))
+            flags = sample.columns.keys() - allowed_trees.columns.keys()
             refiner = Refiner(space, self.limits, market, bins, flags, rows)
             self._rows.append(rows)
             self._refiners.append(refiner)
 
-            places = self.limits.places(market, 0)
-            self._prices[places] = [start.prices.get(self.limits.caps[place].resource, 0.0) for place in places]
             everyone = rows.matrix.sum(axis=1)
             # (D, D): for each type, the offer of that type alone that is best for the whole market.
             blanket_offers = space.best_levels(everyone) * np.where(np.eye(len(space.types)), 1, np.nan)
             use_terms = refiner.terms(blanket_offers)[:, USES]
-            blanket_uses[places] += np.abs(use_terms * everyone).max(axis=(0, 2), initial=0)
-            self._customers[places] += everyone[space.layout.count]
-        self._units = np.where(blanket_uses > 0, blanket_uses / self._customers, 1)  # a typical customer's use
+            blanket_uses.append(np.abs(use_terms * everyone).max(axis=(0, 2), initial=0))
+            customers.append(everyone[space.layout.count])
+        self._prices = TreePrices(self.limits, starts, blanket_uses, customers, self._money_scale)
         self._market_sizes = [rows.matrix[space.layout.count].sum() for rows in self._rows]
         self._search()
 
@@ -189,7 +177,7 @@ class Grower:
         ]
 
     def _search(self) -> None:
-        """By the augmented Lagrangian: trees are grown at prices, which then move by how far the limits are passed."""
+        """Grow the trees at the prices, move those by how far the limits are passed, and keep the best round."""
         best: tuple[list[Draft], list[Array], Array] | None = None
         best_value = -np.inf
         for turn in range(_PRICE_ROUNDS if self.limits.keys else 1):
@@ -197,9 +185,7 @@ class Grower:
                 self._drafts = [self._grown(market, turn) for market in range(len(self.markets))]
             self._refine(penalty=None)
             unenforced = [draft.copy() for draft in self._drafts]
-            overuse = self._uses() - self._amounts
-            next_prices = np.maximum(self._prices + self._stiffness * overuse, 0)
-            is_settled = bool((np.abs(next_prices - self._prices) <= _SETTLED * self._prices).all())
+            unenforced_uses = self._uses()
 
             if self.limits.keys or self._excess():
                 self._enforce()
@@ -207,22 +193,14 @@ class Grower:
             value = profit - _FORBIDDEN * self._money_scale * self._excess()
             if best is None or value > best_value:
                 best_value = value
-                best = (self._drafts, self._figures, self._prices)
-            if is_settled:
+                best = (self._drafts, self._figures, self._prices.values)
+            if self._prices.is_settled(unenforced_uses):
                 break
 
             self._drafts = unenforced
-            self._prices = next_prices
-            self._pressure = np.where(overuse > 0, _PRESSURE_GROWTH * self._pressure, self._pressure)
+            self._prices.update(unenforced_uses)
         assert best
-        self._drafts, self._figures, self._prices = best
-
-    @property
-    def _stiffness(self) -> Array:
-        """(caps,): how fast a price rises as its cap is passed."""
-        cap_sizes = np.where(self._amounts > 0, self._amounts, _ZERO_CAP_SIZE * self._units * self._customers)
-        price_scales = _BASE_PRICE * self._money_scale / self._units + self._prices
-        return self._pressure * price_scales / np.maximum(cap_sizes, self._units)
+        self._drafts, self._figures, self._prices.values = best
 
     def _grown(self, market: int, turn: int) -> Draft:
         """The best of the trees for a few menus, each with its menu then chosen anew for its leaves."""
@@ -231,7 +209,7 @@ class Grower:
         head = self._samples[market].head(int(_GROWING_ROWS * self._effort**0.5))
         matrix = leaf_matrix(self.space, head) * head.weights
         binned = np.ascontiguousarray(self._rows[market].binned[:, : len(head)])
-        priced_space = self.space.at(self.limits.priced(market, self._prices))
+        priced_space = self.space.with_prices(self.limits.priced(market, self._prices.values))
 
         def merit(figures: Array) -> Array:
             return figures @ prices
@@ -283,13 +261,13 @@ class Grower:
 
     def _figure_prices(self, market: int) -> Array:
         """(figures,): what a unit of profit, of misplaced customers, of each cap's use and of takers is worth."""
-        cap_prices = self._prices[self.limits.places(market, 0)]
+        cap_prices = self._prices.values[self.limits.places(market, 0)]
         takers = np.zeros(self._size if self.limits.floors else 0)
         return np.r_[1, -_MISPLACED_PRICE * self._money_scale, -cap_prices, takers]
 
     def _uses(self) -> Array:
         """(caps,): what all the trees use of each."""
-        uses = np.zeros(len(self._amounts))
+        uses = np.zeros(len(self.limits.caps))
         for market, figures in enumerate(self._figures):
             places = self.limits.places(market, 0)
             uses[places] += figures[USES][: len(places)]
@@ -297,14 +275,8 @@ class Grower:
 
     def _excess(self) -> float:
         """By how many customers the trees break the caps, the floors and the restrictions."""
-        over_caps = np.maximum(self._uses() - self._amounts - 2 * self._room, 0) / self._units
         violations = sum(self._violations(market, figures) for market, figures in enumerate(self._figures))
-        return float(over_caps.sum() + violations)
-
-    @property
-    def _room(self) -> Array:
-        """(caps,): how far rounding may carry a use past its amount."""
-        return _SUM_ROUNDING * np.where(self._amounts == 0, self._units * self._customers, self._amounts)
+        return float(self._prices.excess(self._uses()) + violations)
 
     def _violations(self, market: int, figures: Array) -> Array:
         """The customers who are misplaced, or by whom an offer misses both its floor and nobody.
@@ -338,7 +310,7 @@ class Grower:
             for market, (refiner, draft) in enumerate(zip(self._refiners, self._drafts, strict=True)):
                 places = self.limits.places(market, 0)
                 uses[places] -= self._figures[market][USES][: len(places)]
-                available = (self._amounts + self._room - uses)[places]
+                available = (self._prices.amounts + self._prices.room - uses)[places]
                 merit = self._merit(market, available, penalty)
                 self._figures[market] = refiner.refine(draft, merit, self._figure_prices(market))
                 uses[places] += self._figures[market][USES][: len(places)]
@@ -346,33 +318,28 @@ class Grower:
     def _merit(self, market: int, available: Array, penalty: float | None) -> Merit:
         """A market's profit less what it pays for the limits. `available` is what the other markets leave of the caps.
 
-        Without a `penalty`, passing one costs its price, which rises with the overuse: the augmented Lagrangian.
+        `penalty` is as for `TreePrices.charge`.
         """
-        places = self.limits.places(market, 0)
-        prices = self._prices[places]
-        stiffness = self._stiffness[places]
-        units = self._units[places]
+        charge = self._prices.charge(market, penalty)
+        violation_price = (1 + (penalty or 0)) * self._money_scale
 
         def merit(figures: Array) -> Array:
-            overuse = figures[..., USES][..., : len(places)] - available
-            violations = self._violations(market, figures)
-            if penalty is not None:
-                fines = np.maximum(overuse, 0) @ (prices + penalty * self._money_scale / units)
-                return figures[..., PROFIT] - fines - (1 + penalty) * self._money_scale * violations
-            charges = np.maximum(prices + stiffness * overuse, 0) ** 2 / (2 * stiffness)
-            return figures[..., PROFIT] - charges.sum(axis=-1) - self._money_scale * violations
+            overuse = figures[..., USES][..., : len(available)] - available
+            return figures[..., PROFIT] - charge(overuse) - violation_price * self._violations(market, figures)
 
         return merit
 
 
-def grow_trees(solver: Solver, starts: Sequence[AssignmentRule], sizes: Sequence[int], shape: Shape) -> list[Grower]:
+def grow_trees(
+    solver: Solver, starts: Sequence[AssignmentRule], sizes: Sequence[int], allowed_trees: AllowedTrees
+) -> list[Grower]:
     """Grow every market's tree on its sample.
 
     Args:
         solver: It holds the samples and the groups of markets.
         starts: By market, the unrestricted rule.
         sizes: By market, the most offers on a menu.
-        shape: The trees that may be grown.
+        allowed_trees: The trees that may be grown.
 
     Returns:
         A grower for each of the solver's groups.
@@ -383,7 +350,7 @@ def grow_trees(solver: Solver, starts: Sequence[AssignmentRule], sizes: Sequence
     for group in solver.progress.track(solver.groups, "Growing rules"):
         group_starts = [starts[market] for market in group.markets]
         size = sizes[group.markets[0]]
-        growers.append(Grower(space, group, solver.samples_of(group), group_starts, size, shape, effort))
+        growers.append(Grower(space, solver.pricing(group), group_starts, size, allowed_trees, effort))
     return growers
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from coarse_spark.core import OFFERED, Array, Limits, OfferSpace, included
-from coarse_spark.core.prices.dual import Priced
+from coarse_spark.core.prices.dual import PricedMenus
 
 _FEW_LEVELS = 12  # of a type; so few are searched one by one instead
 _MOST_PRICINGS = 16  # that L-BFGS may ask for
@@ -22,8 +22,12 @@ _LEAST_SHARE = 0.02
 
 
 def climb(
-    space: OfferSpace, limits: Limits, start: Priced, priced_from: Callable[[Array, Array], Priced], tolerance: float
-) -> Priced:
+    space: OfferSpace,
+    limits: Limits,
+    start: PricedMenus,
+    priced_from: Callable[[Array, Array], PricedMenus],
+    tolerance: float,
+) -> PricedMenus:
     """Move the menus' levels by L-BFGS, to raise what they can earn within the limits.
 
     Args:
@@ -76,12 +80,12 @@ def climb(
     return best
 
 
-def _slopes(space: OfferSpace, limits: Limits, priced: Priced) -> Array:
+def _slopes(space: OfferSpace, limits: Limits, priced: PricedMenus) -> Array:
     """(M, L, D): the slope of each segment's net profit in each level, by central differences within the bounds."""
     slopes = np.zeros(priced.menus.shape)
     lowest, highest = _bounds(space, priced.menus)
     for market, (menu, sums) in enumerate(zip(priced.menus, priced.sums, strict=True)):
-        priced_space = space.at(limits.priced(market, priced.prices))
+        priced_space = space.with_prices(limits.priced(market, priced.prices))
         low, high = lowest[market], highest[market]
         step = _DIFFERENCE_STEP * (high - low) * np.eye(menu.shape[1])[:, None]  # (D, L, D): one type at a time
         below = np.maximum(menu - step, low)

@@ -9,9 +9,9 @@ from coarse_spark.core import OFFERED, Array, AssignmentRule, Limits, MarketGrou
 from coarse_spark.core.menus.candidates import candidate_offers, every_offer, offer_grid
 from coarse_spark.core.menus.search import search_markets
 from coarse_spark.core.offers import menu_order, padded
-from coarse_spark.core.prices.dual import JITTER, Dual, Priced, money_scale_of
+from coarse_spark.core.prices.dual import JITTER, Dual, PricedMenus, money_scale_of
 from coarse_spark.core.sample import pooled
-from coarse_spark.solve.limits.menu_search import (
+from coarse_spark.solve.prices.dual.menu_search import (
     FEW_MARKETS,
     FINE_TEMPERATURE,
     JUST_UNDER,
@@ -25,7 +25,7 @@ from coarse_spark.solve.limits.menu_search import (
     MenuSearch,
     menus_key,
 )
-from coarse_spark.solve.limits.passes import LimitedMenus
+from coarse_spark.solve.prices.dual.passes import LimitedMenus
 from coarse_spark.spark.sampling import fair_share
 
 FINE_ROWS = 24_000  # of all markets together, to settle the best few menus
@@ -50,7 +50,7 @@ def subsamples(samples: Sequence[Sample], rows: int) -> list[Sample]:
     return [sample.head(max(each, _FEWEST_ROWS)) for sample in samples]
 
 
-def price_every_offer(space: OfferSpace, samples: Sequence[Sample], limits: Limits) -> Priced:
+def price_every_offer(space: OfferSpace, samples: Sequence[Sample], limits: Limits) -> PricedMenus:
     """Price a menu so long that it stands for full personalisation.
 
     Args:
@@ -71,7 +71,7 @@ def price_every_offer(space: OfferSpace, samples: Sequence[Sample], limits: Limi
     # Free levels depend on the prices, so they are chosen once more at the first prices found.
     temperatures = [START_TEMPERATURE, NEAR_TEMPERATURE] if has_free_levels else [START_TEMPERATURE]
     for temperature in temperatures:
-        offers = candidate_offers(space.at(limits.priced(0, prices)), everyone, 1)
+        offers = candidate_offers(space.with_prices(limits.priced(0, prices)), everyone, 1)
         if has_free_levels:
             offers = np.concatenate([offers, offer_grid(space, _GRID_LEVELS)])
         _, distinct = np.unique(np.nan_to_num(offers, nan=np.inf), axis=0, return_index=True)
@@ -129,7 +129,7 @@ def search_under_limits(
     money_scale = money_scale_of(space, samples)
     full = price_every_offer(space, samples, limits)
     focused = [
-        _focused(space.at(limits.priced(market, _FOCUS_PRICES * full.prices)), sample)
+        _focused(space.with_prices(limits.priced(market, _FOCUS_PRICES * full.prices)), sample)
         for market, sample in enumerate(samples)
     ]
     search = MenuSearch(space, subsamples(focused, ROUGH_ROWS), limits, money_scale, ROUGH)
@@ -145,11 +145,13 @@ def search_under_limits(
     return search
 
 
-def _consider_starts(search: MenuSearch, full: Priced, size: int, starts: Sequence[Array | None]) -> None:
+def _consider_starts(search: MenuSearch, full: PricedMenus, size: int, starts: Sequence[Array | None]) -> None:
     """Price the first menus: the plain search's at the prices of `full`, its most taken offers, and `starts`."""
     space = search.space
     limits = search.limits
-    priced_spaces = [space.at(limits.priced(market, JUST_UNDER * full.prices)) for market in range(len(search.samples))]
+    priced_spaces = [
+        space.with_prices(limits.priced(market, JUST_UNDER * full.prices)) for market in range(len(search.samples))
+    ]
     effort = QUICK.shared_among(len(search.samples))
     prices = np.append(full.prices, np.zeros(len(limits.floors) * size))
     takers = np.array(full.sums)[:, OFFERED, space.layout.count]  # (M, offers)

@@ -11,11 +11,11 @@ from functools import partial
 import numpy as np
 
 from coarse_spark.core import Array, AssignmentRule, Batch, MarketGroup, OfferSpace, Sample, hashing
-from coarse_spark.core.prices.dual import JITTER, Dual, Priced
+from coarse_spark.core.prices.dual import JITTER, Dual, PricedMenus
 from coarse_spark.core.sample import merged_copies
 from coarse_spark.core.sums import sums_by_label
-from coarse_spark.solve.limits.rounding import rounded
 from coarse_spark.solve.lloyd_passes import Solution
+from coarse_spark.solve.prices.dual.rounding import rounded
 from coarse_spark.spark.customers import Passes
 from coarse_spark.spark.queries import Query
 
@@ -54,9 +54,8 @@ class LimitedMenus:
     """
 
     def __init__(
-        self, space: OfferSpace, group: MarketGroup, samples: Sequence[Sample], start: Priced, money_scale: float
+        self, space: OfferSpace, group: MarketGroup, samples: Sequence[Sample], start: PricedMenus, money_scale: float
     ) -> None:
-        assert group.limits
         self.space = space
         self.markets = group.markets
         self.limits = group.limits

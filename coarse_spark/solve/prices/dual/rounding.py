@@ -7,8 +7,8 @@ import numpy as np
 
 from coarse_spark.core import Array, AssignmentRule, Sample
 from coarse_spark.core.offers import LAST_RESORT
-from coarse_spark.core.prices.dual import Dual, Priced
-from coarse_spark.solve.limits.highs import maximise
+from coarse_spark.core.prices.dual import Dual, PricedMenus
+from coarse_spark.solve.prices.dual.highs import maximise
 
 _MOVES = (120, 600, 3_000)  # the cheapest changes of one customer's option that are tried, while more could help
 _MOVES_PER_PAIR_MOVE = 60  # for so many of those, one more is tried between every two segments
@@ -24,7 +24,7 @@ _MOVE_FEE = 1e-7  # in money scales, so that a move that gains nothing is not ma
 
 
 def rounded(
-    dual: Dual, priced: Priced, rules: Sequence[AssignmentRule], samples: Sequence[Sample], profit: float
+    dual: Dual, priced: PricedMenus, rules: Sequence[AssignmentRule], samples: Sequence[Sample], profit: float
 ) -> tuple[list[AssignmentRule], float] | None:
     """Add to the rules the exceptions that keep the limits in whole customers.
 

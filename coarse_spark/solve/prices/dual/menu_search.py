@@ -13,8 +13,8 @@ from coarse_spark.core.menus.candidates import Candidates, every_offer, nudges
 from coarse_spark.core.menus.lloyd import lloyd_on_samples
 from coarse_spark.core.menus.search import Effort, search_markets
 from coarse_spark.core.offers import LEAST_GAIN, menu_order, padded
-from coarse_spark.core.prices.dual import JITTER, Dual, Priced
-from coarse_spark.solve.limits.levels import climb
+from coarse_spark.core.prices.dual import JITTER, Dual, PricedMenus
+from coarse_spark.solve.prices.dual.levels import climb
 
 ROUGH_ROWS = 3_000  # the rows searched, of all markets together
 ROUGH = 1e-4  # the tolerance of a menu's value on those
@@ -50,7 +50,7 @@ _WIDEST_MARGIN = 1e30  # stands for an infinite one, which times a value of 0 wo
 
 
 def rules_on(
-    space: OfferSpace, samples: Sequence[Sample], limits: Limits, start: Priced, money_scale: float
+    space: OfferSpace, samples: Sequence[Sample], limits: Limits, start: PricedMenus, money_scale: float
 ) -> list[AssignmentRule]:
     """Price menus so that they keep the limits on these samples, to within a few rows.
 
@@ -81,7 +81,7 @@ class MenuSearch:
         tolerance: Of a menu's value, relative to it.
     """
 
-    best: Priced
+    best: PricedMenus
 
     def __init__(
         self, space: OfferSpace, samples: list[Sample], limits: Limits, money_scale: float, tolerance: float
@@ -91,15 +91,15 @@ class MenuSearch:
         self.limits = limits
         self.money_scale = money_scale
         self._tolerance = tolerance
-        self._seen: dict[bytes, Priced] = {}
+        self._seen: dict[bytes, PricedMenus] = {}
         self._climbed: set[bytes] = set()
 
-    def ranked(self) -> list[Priced]:
+    def ranked(self) -> list[PricedMenus]:
         """The menus priced so far, best first. The value of one that was given up on is only a bound."""
         others = [priced for priced in self._seen.values() if priced is not self.best]
         return [self.best, *sorted(others, key=lambda priced: -priced.value)]
 
-    def consider(self, menus: Array, prices: Array | None = None, margin: float = 0.0) -> Priced:
+    def consider(self, menus: Array, prices: Array | None = None, margin: float = 0.0) -> PricedMenus:
         """Price menus that are new, and make them the best if they are.
 
         Args:
@@ -120,7 +120,7 @@ class MenuSearch:
 
     def priced(
         self, menus: Array, prices: Array | None, to_beat: float, temperature: float = START_TEMPERATURE
-    ) -> Priced:
+    ) -> PricedMenus:
         """Price menus without recording them.
 
         Args:
@@ -135,7 +135,7 @@ class MenuSearch:
         if prices is None:
             prices = self.best.prices if self.best.is_feasible else 0.0 * self.best.prices
         if not self.space.allow_no_offer and is_vacant(menus).all(axis=1).any():
-            return Priced(menus, prices, -np.inf)
+            return PricedMenus(menus, prices, -np.inf)
         dual = Dual(self.space, self.samples, self.limits, menus, self.money_scale)
         return dual.solve(prices, self._tolerance, temperature, to_beat)
 
@@ -227,11 +227,11 @@ class MenuSearch:
         for market, sample in enumerate(self.samples):
             comparable = np.nan_to_num(proposals[:, market], nan=np.inf)
             _, distinct, copy_of = np.unique(comparable, axis=0, return_index=True, return_inverse=True)
-            priced_space = self.space.at(self.limits.priced(market, prices))
+            priced_space = self.space.with_prices(self.limits.priced(market, prices))
             bounds += sample.values(priced_space, proposals[distinct, market])[copy_of.ravel()]
         return bounds
 
-    def climb_levels(self, start: Priced) -> None:
+    def climb_levels(self, start: PricedMenus) -> None:
         """Move the levels of `start` uphill and record the result, unless it is infeasible or was climbed before."""
         if menus_key(start.menus) in self._climbed or not start.is_feasible:
             return
@@ -242,7 +242,7 @@ class MenuSearch:
         self._record(best)
         self._climbed |= {menus_key(start.menus), menus_key(best.menus)}
 
-    def _record(self, priced: Priced) -> None:
+    def _record(self, priced: PricedMenus) -> None:
         if not self._seen or (priced.sums and priced.value > self.best.value):
             self.best = priced
         self._seen[menus_key(priced.menus)] = priced
@@ -300,7 +300,7 @@ class MenuSearch:
 
     def _promising_swaps(self, market: int, menu: Array) -> list[Array]:
         """The (L, D) menus that adding or swapping an offer gives at about the best prices, before and after Lloyd."""
-        priced_space = self.space.at(self.limits.priced(market, JUST_UNDER * self.best.prices))
+        priced_space = self.space.with_prices(self.limits.priced(market, JUST_UNDER * self.best.prices))
         head = self.samples[market].head(ROUGH_ROWS)
         candidates = Candidates(priced_space, head, len(menu))
         added = [candidates.filled(menu), *self._one_more(candidates, menu)]
@@ -340,7 +340,7 @@ class MenuSearch:
             for cap, price in zip(self.limits.caps, self.best.prices, strict=False)
             if cap.market is None
         }
-        space = self.space.at(shared_prices)
+        space = self.space.with_prices(shared_prices)
         effort = QUICK.shared_among(len(menus))
         gains = np.zeros(len(menus))
         for market, sample in enumerate(self.samples):

@@ -9,7 +9,7 @@ from coarse_spark.core import Array, Limits, OfferSpace, included, is_vacant
 from coarse_spark.core.menus.candidates import every_offer, offer_grid
 from coarse_spark.core.offers import LAST_RESORT
 from coarse_spark.core.rule import options_of
-from coarse_spark.solve.limits.highs import maximise
+from coarse_spark.solve.prices.dual.highs import maximise
 
 _ROUNDS = 4  # of adding each segment's best offer at the prices so far
 _GRID_LEVELS = 5  # of each type, to start from where the levels are not listed
@@ -57,7 +57,7 @@ def mix(space: OfferSpace, sums: Sequence[Array], limits: Limits, fixed: Array |
     for _ in range(_ROUNDS if listed is None else 1):
         if listed is None:
             for market, market_sums in enumerate(sums):
-                priced_space = space.at(limits.priced(market, prices))
+                priced_space = space.with_prices(limits.priced(market, prices))
                 ideals = priced_space.feasible(priced_space.best_levels(market_sums), market_sums)[0]
                 menus[market] = np.concatenate([menus[market], ideals[~is_vacant(ideals)]])
         programme = _Programme(space, sums, limits, menus)

@@ -33,7 +33,7 @@ class PriceSearch:
 
     Args:
         space: The offers that may be made.
-        group: Markets that share a budget.
+        group: Markets whose only limit is one budget.
         rules: Each market's rule, with the price that the samples gave.
         samples: Each market's sample. If all are whole markets, the rules' price needs no narrowing.
 
@@ -45,10 +45,9 @@ class PriceSearch:
     def __init__(
         self, space: OfferSpace, group: MarketGroup, rules: Sequence[AssignmentRule], samples: Sequence[Sample]
     ) -> None:
-        assert group.budget is not None
         self.space = space
         self.markets = group.markets
-        self.budget = group.budget
+        self.budget = group.limits.budget
         self.rules = list(rules)
         self.solutions: list[Solution] | None = None
         self.edges: Array | None = None

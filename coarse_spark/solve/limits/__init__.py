@@ -1,1 +1,0 @@
-"""Menus and prices under several limits at once."""

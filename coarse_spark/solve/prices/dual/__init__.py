@@ -1,0 +1,1 @@
+"""Any limits at once, priced by the dual of the transport problem."""

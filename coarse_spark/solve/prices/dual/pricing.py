@@ -1,0 +1,111 @@
+"""The `Pricing` of any limits, by the dual of the transport problem."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coarse_spark.core import Array, AssignmentRule, OfferSpace
+from coarse_spark.core.offers import padded
+from coarse_spark.core.prices.dual import money_scale_of
+from coarse_spark.solve.lloyd_passes import Solution
+from coarse_spark.solve.prices.dual.full import full_within_limits
+from coarse_spark.solve.prices.dual.menu_search import ROUGH, MenuSearch
+from coarse_spark.solve.prices.dual.mixing import mix
+from coarse_spark.solve.prices.dual.passes import LimitedMenus, keep_limits
+from coarse_spark.solve.prices.dual.search import (
+    FINE_ROWS,
+    conflicting,
+    full_rules,
+    limited_menus,
+    price_every_offer,
+    search_under_limits,
+    subsamples,
+)
+from coarse_spark.solve.prices.dual.segments import MixedSegments
+from coarse_spark.solve.prices.interface import Assigns, Full, MenuRequest, Pricing, Proposal, SegmentOffers
+from coarse_spark.spark.customers import Passes
+from coarse_spark.spark.queries import Analysis
+
+_GIVEN_TOLERANCE = ROUGH / 10  # of a given menu's value, in the search for its prices on the samples
+
+
+class DualPricing(Pricing):
+    """The `Pricing` of any caps and floors, budgets among them. Its methods are documented there."""
+
+    search_tidies = True
+
+    def search(self, request: MenuRequest) -> Proposal:
+        """Search locally among menus, and judge each by its dual."""
+        starts = [request.starts.get(market) for market in self.group.markets]
+        limits = self.group.limits
+        search = search_under_limits(request.space, self.samples, request.size, limits, starts, request.is_rough)
+        return _DualProposal(self, search, may_change_menus=True)
+
+    def with_menus(self, space: OfferSpace, menus: Sequence[Array], earlier: Sequence[Solution] = ()) -> Proposal:
+        """Solve the menus' dual. They are padded to one length, and an offer not worth its floor is made vacant."""
+        limits = self.group.limits
+        size = max(1, *map(len, menus))
+        padded_menus = np.array([padded(menu, size) for menu in menus])
+        money_scale = money_scale_of(space, self.samples)
+        search = MenuSearch(space, subsamples(self.samples, FINE_ROWS), limits, money_scale, _GIVEN_TOLERANCE)
+        search.consider(padded_menus, np.zeros(len(limits.amounts(padded_menus))))
+        if limits.floors:
+            search.drop_offers()
+        return _DualProposal(self, search, may_change_menus=False)
+
+    def conflicting(self, space: OfferSpace, size: int) -> list[str]:
+        """Leave out each limit without which the rest still cannot hold."""
+        return conflicting(space, self.samples, size, self.group.limits)
+
+    def full_personalisation(self, space: OfferSpace) -> Analysis[dict[int, Full]]:
+        """Bound it by the samples' prices."""
+        return full_within_limits(space.for_full_personalisation(), self.group, self.samples)
+
+    def sampled_full_profit(self, space: OfferSpace) -> float:
+        """Take the value of a very long menu."""
+        return price_every_offer(space, self.samples, self.group.limits).value
+
+    def full_policies(self, space: OfferSpace) -> list[list[tuple[float, Assigns]]]:
+        """Take the rules of a very long menu."""
+        rules, _ = full_rules(space, self.samples, self.group.limits)
+        return [[(1.0, rule)] for rule in rules]
+
+    def blanket_offers(self, space: OfferSpace, sums: Array) -> list[list[tuple[float, Array]]]:
+        """Treat each market as a segment."""
+        sums_by_market = list(sums[:, None])  # each (1, W)
+        mixes = mix(space, sums_by_market, self.group.limits)
+        if not mixes:
+            mixes = mix(replace(space, allow_no_offer=True), sums_by_market, self.group.limits)
+        assert mixes
+        return [list(zip(market_mix.shares[:, 0].tolist(), market_mix.offers, strict=True)) for market_mix in mixes]
+
+    def segment_offers(self, space: OfferSpace, sums: Sequence[Array], fixed: Array | None = None) -> SegmentOffers:
+        """Solve a linear programme."""
+        return MixedSegments(space, self.group, sums, fixed)
+
+
+@dataclass(frozen=True, eq=False)
+class _DualProposal(Proposal):
+    """A finished search. If it `may_change_menus`, its runners-up may replace the best among few customers."""
+
+    pricing: DualPricing
+    search: MenuSearch
+    may_change_menus: bool
+
+    def sampled_rules(self) -> list[AssignmentRule]:
+        return self.search.rules(self.pricing.samples)
+
+    @classmethod
+    def settle(cls, passes: Passes, proposals: Sequence["_DualProposal"]) -> list[list[Solution]]:
+        all_menus = [proposal._limited_menus() for proposal in proposals]
+        keep_limits(passes, all_menus)
+        return [menus.solutions or [] for menus in all_menus]
+
+    def _limited_menus(self) -> LimitedMenus:
+        search = self.search
+        group = self.pricing.group
+        samples = self.pricing.samples
+        if self.may_change_menus:
+            return limited_menus(search, group, samples)
+        return LimitedMenus(search.space, group, samples, search.best, search.money_scale)
