@@ -12,6 +12,7 @@ from coarse_spark.config.settings import Settings
 from coarse_spark.core import BUDGET, AssignmentRule
 from coarse_spark.core.prices.dual import Dual, money_scale_of
 from coarse_spark.solve.prices.dual.menu_search import MenuSearch
+from coarse_spark.solve.prices.mechanism import exact_solutions, pricing_of
 from coarse_spark.solve.prices.one_price.passes import PriceSearch, find_prices
 from tests import builders, oracles
 from tests.solve.helpers import LEVELS, keyed, random_limits
@@ -62,7 +63,7 @@ class Case:
                 caps.append((-ones * takes, -limits["min_customers"]))
         caps = [(use, amount) for use, amount in caps if amount is not None]
 
-        uses = sparse.csr_array(np.array([(use * self.weights).ravel() for use, _ in caps]))
+        uses = sparse.csr_array(np.reshape([use * self.weights for use, _ in caps], (len(caps), offers.size)))
         shares = sparse.kron(np.ones((1, len(offers))), sparse.eye(len(self.market)))
         everyone = np.ones(len(self.market))
         forced = {} if self.keys.get("allow_no_offer", True) else {"A_eq": shares, "b_eq": everyone}
@@ -192,3 +193,36 @@ def test_a_budget_that_forced_offers_cannot_keep_has_no_solutions():
     case = Case(builders.population(0, 300), {"budget": 10, "allow_no_offer": False})
     assert case.programme([(0, 4)]) is None
     assert budget_solutions(case, [(0, 4)]) is None
+
+
+LIMITS = {
+    "none": {},
+    "a budget": {"budget": 500},
+    "a budget and a cap": {"budget": 500, "limits": {"max_offered": 400}},
+    "a budget and a floor": {"budget": 500, "limits": {"min_customers": 120}},
+}
+
+
+@pytest.mark.parametrize("allow_fast_path", [True, False])
+@pytest.mark.parametrize("limits", LIMITS)
+def test_the_mechanism_prices_given_menus_for_any_limits(limits, allow_fast_path):
+    case = Case(builders.population(0, 1000), LIMITS[limits])
+    pricing = pricing_of(case.group, [case.samples[0].head(200)], allow_fast_path)
+
+    ((solution,),) = exact_solutions(case.customers, [pricing.with_menus(case.space, [OFFERS[[0, 4]]])])
+
+    value, _ = case.programme([(0, 4)])
+    assert value * (1 - 3e-3) < solution.profit <= value * (1 + 1e-9)
+    assert solution.cost(case.space) <= case.keys.get("budget", np.inf)
+
+
+@pytest.mark.parametrize("limits", ["none", "a budget", "a budget and a cap"])
+def test_the_mechanism_s_full_personalisation_is_the_lp_over_every_offer(limits):
+    case = Case(builders.population(0, 1000), LIMITS[limits])
+    pricing = pricing_of(case.group, case.samples)
+
+    full = case.customers.run(pricing.full_personalisation(case.space))
+
+    value, _ = case.programme([range(len(OFFERS))])
+    assert full[0].profit == pytest.approx(value, rel=1e-4)
+    assert pricing.sampled_full_profit(case.space) == pytest.approx(value, rel=1e-3)
