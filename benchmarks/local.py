@@ -113,12 +113,14 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
 
     design = found.design
     setup = setup_of(
-        experiment,
         design,
         features,
         settings.seed,
         bool(found.sampling.clusters),
         [offer.response.shape for offer in settings.offers.values()],
+        estimate_propensity=experiment.propensity.method == "estimate",
+        forest=experiment.forest if experiment.estimator == "forest" else None,
+        learner=experiment.learner,
     )
     seen = rows[rows["arm"] >= 0].sort_values("key")
     by_fold = [fit_shard(setup, Rows.of(seen[seen["fold"] != fold], setup)) for fold in range(experiment.folds)]

@@ -1,7 +1,7 @@
 """Curves: a customer's effect and cost at any level, each as coefficients on a basis.
 
 A new concave response is a line in `_RESPONSES` and a name in the config's `Response`. Any other shape is a class with
-the public members of `FreeCurve`, added to `Curve`; docs/architecture.md lists what else it touches.
+the public members of `FreeCurve`, added to `Curve` and `curve_from_json`. docs/architecture.md lists the rest.
 
 Shapes use K for a curve's effect coefficients and J for its cost coefficients. A *response* is a level on the curve's
 scale, such as log(1 + level).
@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coarse_spark.core import reading
 from coarse_spark.core.paid import PaidRange
+from coarse_spark.core.reading import Json
 
 Array = np.ndarray[Any, Any]
 Basis = Sequence[Array | float]  # one term for each coefficient, shaped like the levels
@@ -243,6 +245,34 @@ class ConcaveCurve:
         alpha, beta = effect
         return np.stack([alpha + np.minimum(beta, 0) * centre, np.maximum(beta, 0)])
 
+    def to_json(self) -> Json:
+        """Return the stored form."""
+        paid_range = {"tested": self.paid_range.tested, "knots": self.paid_range.knots} if self.paid_range else None
+        return {
+            "shape": self.shape,
+            "parameter": self.parameter,
+            "cost_exponent": self.cost_exponent,
+            "paid_on": self.paid_on,
+            "paid_ceiling": self.paid_ceiling,
+            "paid_range": paid_range,
+        }
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "ConcaveCurve":
+        """Read what `to_json` gave. Earlier versions lack the fields about `paid_on`."""
+        paid_range = None
+        if stored.get("paid_range") is not None:
+            lowest, highest = reading.numbers(stored["paid_range"]["tested"])
+            paid_range = PaidRange((lowest, highest), tuple(reading.numbers(stored["paid_range"]["knots"])))
+        return cls(
+            shape=reading.text(stored["shape"]),
+            parameter=reading.number(stored["parameter"]),
+            cost_exponent=reading.number(stored["cost_exponent"]),
+            paid_on=reading.optional(reading.text, stored.get("paid_on")),
+            paid_ceiling=reading.optional(reading.number, stored.get("paid_ceiling")),
+            paid_range=paid_range,
+        )
+
     def _first_order_level(self, cost_per_beta: Array, low: float, high: float) -> Array:
         """Find where marginal effect equals marginal cost: (...) ratios of cost to beta -> (...) levels.
 
@@ -419,6 +449,30 @@ class FreeCurve:
         """Return the curve with its knots at these ascending responses."""
         return replace(self, knots=tuple(responses.tolist()))
 
+    def to_json(self) -> Json:
+        """Return the stored form."""
+        return {
+            "knots": self.knots,
+            "signed": self.signed,
+            "cost_exponent": self.cost_exponent,
+            "paid_on": self.paid_on,
+            "shape": self.shape,
+            "paid_ceiling": self.paid_ceiling,
+            "paid_by_lines": self.paid_by_lines,
+        }
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "FreeCurve":
+        """Read what `to_json` gave."""
+        return cls(
+            knots=tuple(reading.numbers(stored["knots"])),
+            signed=reading.flag(stored["signed"]),
+            cost_exponent=reading.number(stored["cost_exponent"]),
+            paid_on=reading.optional(reading.text, stored.get("paid_on")),
+            paid_ceiling=reading.optional(reading.number, stored.get("paid_ceiling")),
+            paid_by_lines=reading.flag(stored.get("paid_by_lines", False)),
+        )
+
     @cached_property
     def _pieces(self) -> tuple[Array, Array]:
         """The nodes, which are the knots with 0, and each knot's weight as a polynomial on each piece between nodes.
@@ -437,7 +491,12 @@ class FreeCurve:
         return nodes, np.transpose(pieces)
 
 
-Curve = FreeCurve | ConcaveCurve  # only the first has knots, which tells their stored forms apart
+Curve = FreeCurve | ConcaveCurve
+
+
+def curve_from_json(stored: Json) -> Curve:
+    """Read a stored curve of any class."""
+    return FreeCurve.from_json(stored) if "knots" in stored else ConcaveCurve.from_json(stored)
 
 
 def cost_terms(curve: Curve) -> int:

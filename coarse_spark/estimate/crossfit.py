@@ -13,15 +13,14 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from coarse_spark.config.schema import Experiment, Learner
+from coarse_spark.config.schema import Forest, Learner
 from coarse_spark.core import Design, Parameters
 from coarse_spark.core.matrix import INTERNAL
 from coarse_spark.data.features import Features
 from coarse_spark.errors import InputError
-from coarse_spark.estimate.candidates.effects import FreeEffect, grow_forest, learn_effect
-from coarse_spark.estimate.candidates.stacking import CANDIDATES
+from coarse_spark.estimate.candidates.additive import ForestEstimator
 from coarse_spark.estimate.model import FirstStep
-from coarse_spark.estimate.more_rows import Shards, add_sums, added, partial_sums
+from coarse_spark.estimate.more_rows import Shards, added, partial_sums, refitted
 from coarse_spark.estimate.rows import ROW_COLUMNS, Setup
 from coarse_spark.estimate.scoring import PREDICTIONS, score_rows
 from coarse_spark.estimate.shard import train_shard
@@ -38,7 +37,7 @@ SHARD_ROWS = 300_000  # trains in about ten seconds
 SHARD_CELLS = 15_000_000  # keeps a Python worker under 800 MB
 _CELLS_PER_ARM = 3  # of those, in each row
 _MESSAGE_BYTES = 100 * 2**20  # of the models; a Spark Connect message holds 128 MiB
-_WEIGHT_WORTH_A_PASS = 0.2  # the GLM's noise reaches the curves in proportion to the square of its weight
+_WEIGHT_WORTH_A_PASS = 0.2  # a candidate's noise reaches the curves in proportion to the square of its weight
 _FEWEST_SHARD_ROWS = 15  # expected of each type and of the control group, so that no shard lacks one
 
 
@@ -51,17 +50,27 @@ class Curves:
 
 
 def setup_of(
-    experiment: Experiment, design: Design, features: Features, seed: int, clustered: bool, shapes: Sequence[str]
+    design: Design,
+    features: Features,
+    seed: int,
+    clustered: bool,
+    shapes: Sequence[str],
+    *,
+    estimate_propensity: bool,
+    forest: Forest | None,
+    learner: Learner | None,
 ) -> Setup:
     """Gather what a shard needs to know in order to train.
 
     Args:
-        experiment: The config's `experiment` section.
         design: The experiment's arms.
         features: The columns that the models read.
         seed: For the learners.
         clustered: Whether groups of rows were randomised together.
         shapes: The responses that the config gives the offer types.
+        estimate_propensity: Whether to estimate the propensities that the rows do not state.
+        forest: The forest's settings, if the user chose it.
+        learner: The regressor that the user chose, if any.
 
     Returns:
         The settings of every shard.
@@ -70,14 +79,13 @@ def setup_of(
         InputError: If the configured estimator or learner cannot be used.
     """
     auto = tuple(d for d, shape in enumerate(shapes) if shape == "auto")
-    forest = partial(grow_forest, trees=experiment.forest.trees, min_leaf=experiment.forest.min_leaf)
     return Setup(
         design,
         features,
-        estimate_propensity=experiment.propensity.method == "estimate",
+        estimate_propensity=estimate_propensity,
         seed=seed,
-        fit_effect=forest if experiment.estimator == "forest" else learn_effect,
-        regressor=check_learner(experiment),
+        chosen=ForestEstimator(forest.trees, forest.min_leaf) if forest else None,
+        regressor=check_learner(learner, uses_forest=forest is not None),
         clustered=clustered,
         auto=auto,
     )
@@ -105,7 +113,7 @@ def estimate(df: DataFrame, setup: Setup, folds: int, parameters: Callable[[Desi
     shards = _train(selected(df, inputs), setup, folds)
     model = first_step(setup, shards)
     outputs = dict.fromkeys(scored_columns(model, parameters(model.design).curve_columns), "double")
-    lean = [shard.for_scoring() for shard in shards]
+    lean = [shard.for_executors() for shard in shards]
     score = partial(score_rows, setup, model, lean)
     if is_connect(df.sparkSession):
         _check_message_size(len(pickle.dumps(score)))
@@ -126,12 +134,16 @@ def first_step(setup: Setup, shards: list[ShardModel]) -> FirstStep:
     unadjusted = {}
     freed = []
     for shard in shards:
-        for means in shard.outcome_groups:
+        for means in shard.outcome.groups:
             if means.unadjusted:
                 unadjusted[setup.features.names[means.feature]] = means.unadjusted
-        freed += [d for d, effect in enumerate(shard.fold.effects) if isinstance(effect, FreeEffect)]
+        for d, curve in enumerate(setup.design.curves):
+            if shard.fold.additive.fitted_curve(setup.design, d) != curve:
+                freed.append(d)
     shards_using_features = sum(shard.propensity.uses_features for shard in shards)
-    mean_weights = np.mean([shard.weights for shard in shards], axis=0).tolist()
+    names = [estimator.name for estimator in setup.estimators]
+    names += sorted({name for shard in shards for name in shard.weights} - set(names))  # one that stood alone
+    mean_weights = np.mean([[shard.weights.get(name, 0.0) for name in names] for shard in shards], axis=0).tolist()
     return FirstStep(
         setup.features,
         setup.design.freed(freed),
@@ -139,7 +151,7 @@ def first_step(setup: Setup, shards: list[ShardModel]) -> FirstStep:
         arms_depend_on_features=shards_using_features > len(shards) / 2,
         unadjusted=unadjusted,
         family=mode(shard.family for shard in shards),
-        weights=dict(zip(CANDIDATES, mean_weights, strict=True)),
+        weights=dict(zip(names, mean_weights, strict=True)),
     )
 
 
@@ -162,11 +174,12 @@ def scored_columns(model: FirstStep, curve_columns: list[str]) -> list[str]:
     return [*model.output_columns(curve_columns), *out_of_fold, *(INTERNAL + name for name in predictions)]
 
 
-def check_learner(experiment: Experiment) -> Any:
+def check_learner(learner: Learner | None, uses_forest: bool) -> Any:
     """Show that the configured learner works, here rather than on an executor.
 
     Args:
-        experiment: The config's `experiment` section.
+        learner: The regressor that the user chose, if any.
+        uses_forest: Whether the user chose the forest.
 
     Returns:
         The configured scikit-learn regressor, unfitted, or None if there is none.
@@ -174,12 +187,12 @@ def check_learner(experiment: Experiment) -> Any:
     Raises:
         InputError: If the forest lacks EconML, or the learner cannot be imported, built or fitted as a regressor.
     """
-    if experiment.estimator == "forest" and find_spec("econml") is None:
+    if uses_forest and find_spec("econml") is None:
         raise InputError(
             "experiment.estimator: the forest needs EconML. Install it with `pip install econml`, or `%pip install "
             "econml` in a notebook."
         )
-    return _regressor(experiment.learner) if experiment.learner else None
+    return _regressor(learner) if learner else None
 
 
 def _regressor(learner: Learner) -> Any:
@@ -235,13 +248,13 @@ def _train(rows: DataFrame, setup: Setup, folds: int) -> list[ShardModel]:
     ).collect()
     models = [pickle.loads(row["pickled"]) for row in sorted(trained, key=lambda row: row["model"])]
 
-    # One more pass lets the GLMs learn from the rows that their shards had no room for.
-    glm_weight = np.mean([model.fold.glm_weight for model in models])
-    glms_matter = glm_weight >= _WEIGHT_WORTH_A_PASS or any(model.fold.paid for model in models)
-    if shards.width < 1 and glms_matter:
-        schema = "fold long, fit long, factor long, arm long, sums binary"
-        lean = [model.for_scoring() for model in models]
+    # One more pass lets the models that can do so learn from the rows that their shards had no room for.
+    refitted_weight = np.mean([model.refitted_weight for model in models])
+    is_worth_a_pass = refitted_weight >= _WEIGHT_WORTH_A_PASS or any(model.paid_refits for model in models)
+    if shards.width < 1 and is_worth_a_pass:
+        schema = "fold long, fit long, piece long, sums binary"
+        lean = [model.for_executors() for model in models]
         sums = mapped(rows, partial(partial_sums, setup, shards, lean), schema)
-        totals = sums.groupBy("fold", "fit", "factor", "arm").applyInPandas(added, schema)
-        add_sums(models, to_pandas(totals))
+        totals = sums.groupBy("fold", "fit", "piece").applyInPandas(added, schema)
+        return refitted(models, to_pandas(totals))
     return models

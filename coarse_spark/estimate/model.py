@@ -9,53 +9,76 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from coarse_spark.core import CONTROL, Array, ConcaveCurve, Design, FreeCurve
+from coarse_spark.core import CONTROL, Array, Design, reading
 from coarse_spark.core.curves import dot
 from coarse_spark.core.matrix import untested_column
+from coarse_spark.core.reading import Json
 from coarse_spark.data.drift import Spread
 from coarse_spark.data.features import Features
-from coarse_spark.estimate.candidates.effects import Effect, FreeEffect
+from coarse_spark.estimate.candidates.additive import AdditiveModel
 from coarse_spark.estimate.candidates.glm import Glm
+from coarse_spark.estimate.candidates.interface import CurveModel
+from coarse_spark.estimate.candidates.registry import read_model
 from coarse_spark.estimate.regression.groups import Unadjusted
-from coarse_spark.estimate.regression.predictors import Pickled
+
+_GLM = "glm"  # the one member that a stored fold has fields for
 
 
-@dataclass
+@dataclass(frozen=True)
+class Member:
+    """A candidate's model that has a weight, with the name of its estimator."""
+
+    name: str
+    weight: float
+    model: CurveModel
+
+    def to_json(self) -> Json:
+        """Return the stored form."""
+        return {"name": self.name, "weight": self.weight, "model": self.model.to_json()}
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "Member":
+        """Read what `to_json` gave."""
+        return cls(stored["name"], reading.number(stored["weight"]), read_model(stored["name"], stored["model"]))
+
+
+@dataclass(frozen=True)
 class Fold:
-    """What was learnt without one fold. A customer's curve is that of `effects`, plus `glm_weight` times the GLM's."""
+    """What was learnt without one fold. A customer's curve is `additive`'s, plus each member's times its weight."""
 
-    effects: list[Effect | FreeEffect]  # by offer type
-    glm: Glm | None = None
-    glm_weight: float = 0.0
-    paid: list[Glm] = field(default_factory=list)  # for each of `Design.paid_on`
+    additive: AdditiveModel  # the additive learner and the average curve together, already weighted
+    members: list[Member]  # the other candidates
+    paid: list[Glm]  # for each of `Design.paid_on`
 
-    def curves(self, design: Design, features: Array, at_arms: Array | None = None) -> list[Array]:
+    def at_arms(self, design: Design, features: Array) -> list[Array]:
+        """Return each member's (A, N) predictions for (N, features) rows."""
+        return [member.model.predict(design, features) for member in self.members]
+
+    def curves(self, design: Design, features: Array, at_arms: list[Array] | None = None) -> list[Array]:
         """Predict each customer's curves by this fold's models.
 
         Args:
             design: The arms, and each type's curve.
             features: (N, features).
-            at_arms: (A, N) what the GLM gives, if that is at hand.
+            at_arms: What `at_arms` gives for these rows, if that is at hand.
 
         Returns:
             By type, (K + 1 + paid, N): effect coefficients that may yet fall, a forest's R², and paid coefficients.
         """
-        if self.glm and at_arms is None:
-            at_arms = self.glm(features)
-        paid = [glm(features) for glm in self.paid]
+        if at_arms is None:
+            at_arms = self.at_arms(design, features)
+        paid = [glm.predict(design, features) for glm in self.paid]
         by_type = []
-        for d, (curve, effect) in enumerate(zip(design.curves, self.effects, strict=True)):
+        for d, (curve, effect) in enumerate(zip(design.curves, self.additive.effects, strict=True)):
             arms = design.open_arms(d)
             responses = design.responses[arms]
             shares = design.shares[arms]
-            # The arms may have rejected the log in other folds, and not in this one.
-            freed_elsewhere = isinstance(curve, FreeCurve) and isinstance(effect, Effect)
-            fitted = ConcaveCurve() if freed_elsewhere else curve
+            fitted = self.additive.fitted_curve(design, d)
             rows = effect.curves(fitted, features)
-            if self.glm and at_arms is not None:
+            for member, predicted in zip(self.members, at_arms, strict=True):
                 projection = fitted.projection(responses, shares)
-                rows[:-1] += self.glm_weight * projection @ (at_arms[arms] - at_arms[CONTROL])
-            if freed_elsewhere:  # the log curve's effects at the arms are the free curve's coefficients
+                rows[:-1] += member.weight * projection @ (predicted[arms] - predicted[CONTROL])
+            if fitted != curve:  # other folds freed it, and the log curve's effects at the arms are its coefficients
                 rising = fitted.restricted(rows[:-1], design.centre(d))
                 rows = np.vstack([dot(rising.T, fitted.basis_at_response(responses[:, None])), rows[-1]])
             if curve.paid_on:
@@ -63,6 +86,29 @@ class Fold:
                 rows = np.vstack([rows, curve.paid_coefficients(expected[CONTROL], expected[arms], responses, shares)])
             by_type.append(rows)
         return by_type
+
+    def to_json(self) -> Json:
+        """Return the stored form. The GLM has fields to itself, and any other members are listed as `candidates`."""
+        glm = next((member for member in self.members if member.name == _GLM), None)
+        stored = {
+            "effects": self.additive.to_json()["effects"],
+            "glm": glm.model.to_json() if glm else None,
+            "glm_weight": glm.weight if glm else 0.0,
+            "paid": [model.to_json() for model in self.paid],
+        }
+        others = [member.to_json() for member in self.members if member is not glm]
+        if others:
+            stored["candidates"] = others
+        return stored
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "Fold":
+        """Read what `to_json` gave. Version 1 had only the `effects`."""
+        additive = AdditiveModel.from_json(stored)
+        members = reading.each(Member.from_json, stored.get("candidates", []))
+        if stored.get("glm") is not None:
+            members.insert(0, Member(_GLM, reading.number(stored["glm_weight"]), Glm.from_json(stored["glm"])))
+        return cls(additive, members, reading.each(Glm.from_json, stored.get("paid", [])))
 
 
 @dataclass(frozen=True)
@@ -82,14 +128,10 @@ class FirstStep:
     @property
     def libraries(self) -> list[str]:
         """What it needs to predict, besides NumPy. With any, it holds a pickle."""
-        effects = [effect for fold in self.folds for effect in fold.effects]
-        predictors = [predictor for effect in effects for predictor in effect.predictors]
-        parts = [part for predictor in predictors for _, part in predictor.parts]
-        if any(effect.forest for effect in effects):
-            return ["lightgbm", "scikit-learn", "econml"]
-        if any(isinstance(part, Pickled) for part in parts):
-            return ["lightgbm", "scikit-learn"]
-        return []
+        models: list[CurveModel] = []
+        for fold in self.folds:
+            models += [fold.additive, *(member.model for member in fold.members), *fold.paid]
+        return list(dict.fromkeys(library for model in models for library in model.libraries))
 
     def output_columns(self, curve_columns: list[str]) -> list[str]:
         """Name the rows of `outputs`: the curves' columns, then one for each type with untested arms."""

@@ -1,4 +1,4 @@
-"""Letting the linear steps learn from the rows that their shards had no room for."""
+"""Letting models learn from the rows that their shards had no room for."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from coarse_spark.core import Array
-from coarse_spark.estimate.rows import Rows, Setup, balancing_weights, glm_weights
+from coarse_spark.estimate.rows import Rows, Setup, balancing_weights, effect_weights
 from coarse_spark.estimate.shard_model import ShardModel
 
 
@@ -34,7 +34,7 @@ class Shards:
 def partial_sums(
     setup: Setup, shards: Shards, models: list[ShardModel], frames: Iterable[pd.DataFrame]
 ) -> Iterator[pd.DataFrame]:
-    """Add up one partition's `Glm.sums`, for each model over the other folds' rows outside its shard.
+    """Add up one partition's `Refit.sums`, for each model over the other folds' rows outside its shard.
 
     Args:
         setup: The settings of every shard.
@@ -43,46 +43,45 @@ def partial_sums(
         frames: The partition's rows, with their `fold` and `draw`.
 
     Yields:
-        At most one frame, with the bytes of the (T, T + 1) `sums` of each `fold`, `fit`, `factor` and `arm`.
+        At most one frame, with the bytes of the `sums` of each `fold`, `fit` and `piece`.
     """
     totals: dict[tuple[int, int], Array] = {}
     for frame in frames:
         everyone = Rows.of(frame, setup)
         for fold, model in enumerate(models):
             is_new = (frame["fold"] != fold).to_numpy() & ~shards.holds(fold, frame["draw"].to_numpy())
-            if not is_new.any():
+            if not (is_new.any() and model.all_refits):
                 continue
             rows = everyone.at(is_new)
-            fits = model.glm_rows(rows)
-            if not fits:
-                continue
             shares, chances = model.propensity.shares_and_chances(setup.design, rows.features)
-            weights = glm_weights(setup.design, rows, balancing_weights(setup, rows, shares, chances))
-            for place, (fit, outcome) in enumerate(fits):
-                sums = fit.glm.sums(rows.features, rows.arm, outcome, weights)
+            weights = effect_weights(setup.design, rows, balancing_weights(setup, rows, shares, chances))
+            for place, refit in enumerate(model.all_refits):
+                sums = np.asarray(refit.sums(rows, weights), dtype=float)
                 totals[fold, place] = totals.get((fold, place), 0) + sums
     records = []
     for (fold, place), sums in totals.items():
-        for factor, arm in np.ndindex(sums.shape[:2]):
-            records.append((fold, place, factor, arm, sums[factor, arm].tobytes()))
+        for piece, values in enumerate(sums):
+            records.append((fold, place, piece, values.tobytes()))
     if records:
-        yield pd.DataFrame(records, columns=["fold", "fit", "factor", "arm", "sums"])
+        yield pd.DataFrame(records, columns=["fold", "fit", "piece", "sums"])
 
 
 def added(frame: pd.DataFrame) -> pd.DataFrame:
-    """Add the partitions' records of one fold, fit, factor and arm into one record."""
+    """Add the partitions' records of one fold, fit and piece into one record."""
     total = np.zeros(1)
     for sums in sorted(frame["sums"]):  # so that the order in which they arrived does not matter
         total = total + np.frombuffer(sums)
     return frame.iloc[:1].assign(sums=total.tobytes())
 
 
-def add_sums(models: list[ShardModel], records: pd.DataFrame) -> None:
-    """Refit the GLMs of each fold's model in place, with the records that `added` gives."""
-    for fold, of_fold in records.sort_values(["fit", "factor", "arm"]).groupby("fold"):
+def refitted(models: list[ShardModel], records: pd.DataFrame) -> list[ShardModel]:
+    """Refit each fold's model with the records that `added` gives. A model that has none stays as it is."""
+    models = list(models)
+    for fold, of_fold in records.sort_values(["fit", "piece"]).groupby("fold"):
         by_fit = []
         for _, of_fit in of_fold.groupby("fit")["sums"]:
-            flattened = np.concatenate([np.frombuffer(sums) for sums in of_fit])
+            pieces = np.array([np.frombuffer(sums) for sums in of_fit])
             # Single precision, so that the order in which Spark added them up hardly ever changes a model.
-            by_fit.append(flattened.astype(np.float32))
-        models[fold].add_sums(by_fit)
+            by_fit.append(pieces.astype(np.float32))
+        models[fold] = models[fold].refitted(by_fit)
+    return models

@@ -1,18 +1,15 @@
 """An experiment's rows as the learners take them, with the settings and the weights that they are fitted under."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from coarse_spark.core import Array, Design
 from coarse_spark.data.features import Features
-from coarse_spark.estimate.candidates.effects import Comparison, Learnt, learn_effect
-
-if TYPE_CHECKING:
-    from coarse_spark.estimate.regression.learners import Learner
+from coarse_spark.estimate.candidates import registry
+from coarse_spark.estimate.candidates.interface import CurveEstimator
 
 _NEGLIGIBLE_WEIGHT = 1e-6  # multiplies the weight of a row that says next to nothing of effects
 
@@ -54,10 +51,16 @@ class Setup:
     features: Features
     estimate_propensity: bool = True
     seed: int = 0
-    fit_effect: Callable[[Comparison, "Learner"], Learnt] = learn_effect
+    chosen: CurveEstimator | None = None  # by the user, to stand alone
     regressor: Any = None
     clustered: bool = False
     auto: tuple[int, ...] = ()  # the types whose log curve is freed if their arms reject it
+    estimators: tuple[CurveEstimator, ...] = field(default_factory=lambda: tuple(registry.ESTIMATORS))  # to be stacked
+
+    def __post_init__(self) -> None:
+        names = [estimator.name for estimator in self.estimators]
+        if not names or len(set(names)) < len(names):
+            raise ValueError(f"stacking needs at least one estimator, and a different name for each, not {names}")
 
     @property
     def paid_columns(self) -> list[str]:
@@ -66,13 +69,13 @@ class Setup:
 
     @property
     def has_candidates(self) -> bool:
-        """Whether the additive learner is weighted against the GLM and the average curve.
+        """Whether the `estimators` are stacked.
 
-        A learner that the user chose stands alone. So does ours where some customers were kept from some arms, as only
-        it compares like with like exactly.
+        A learner that the user chose stands alone. So does the additive learner where some customers were kept from
+        some arms, as only it compares like with like exactly.
         """
         has_gaps = any(gap.feature is not None and not gap.declared for gap in self.design.gaps)
-        return self.fit_effect is learn_effect and self.regressor is None and not has_gaps
+        return self.chosen is None and self.regressor is None and not has_gaps
 
     def stated(self, rows: Rows, shares: Array, chances: Array) -> Array:
         """Find each row's chance of the arm that it got, as the config says to.
@@ -105,7 +108,7 @@ def balancing_weights(setup: Setup, rows: Rows, shares: Array, chances: Array) -
     return rows.weight * shares[np.arange(len(rows.arm)), rows.arm] / setup.stated(rows, shares, chances)
 
 
-def glm_weights(design: Design, rows: Rows, weights: Array) -> Array:
+def effect_weights(design: Design, rows: Rows, weights: Array) -> Array:
     """Shrink the (N,) weights of rows not open to their arm, or to any offer: they say next to nothing of effects."""
     available = design.available(design.untested(rows.features))
     was_open_to_arm = available[np.arange(len(weights)), rows.arm]

@@ -36,14 +36,14 @@ def score_rows(setup: Setup, model: FirstStep, shards: list[ShardModel], frame: 
     by_fold = []
     scores = np.empty((0, len(frame)))
     for fold, shard in enumerate(shards):
-        at_arms = shard.fold.glm(rows.features) if shard.fold.glm else None
+        at_arms = shard.fold.at_arms(design, rows.features)
         by_fold.append(shard.fold.curves(design, rows.features, at_arms))
         places = np.flatnonzero(folds == fold)
         if len(places) == 0:
             continue
         curves = [of_type[:, places] for of_type in by_fold[-1]]
         held_out = rows.at(places)
-        outcome = _outcome(design, shard, held_out.features, None if at_arms is None else at_arms[:, places])
+        outcome = shard.outcome.predict(design, held_out.features, _by_outcome_glm(shard, at_arms, places))
         fold_scores = _out_of_fold(setup, design, shard, held_out, curves, outcome)
         if len(scores) == 0:  # the first fold with rows shows how many scores there are
             scores = np.empty((len(fold_scores), len(frame)))
@@ -51,13 +51,12 @@ def score_rows(setup: Setup, model: FirstStep, shards: list[ShardModel], frame: 
     return pd.DataFrame(np.concatenate([model.outputs(rows.features, by_fold), scores]).T)
 
 
-def _outcome(design: Design, shard: ShardModel, features: Array, at_arms: Array | None) -> Array:
-    """Predict the (N,) mean outcome over the arms, less their average effects. `at_arms` is the GLM's (A, N)."""
-    features = np.asfortranarray(features)
-    outcome = sum((means(features)[:, 0] for means in shard.outcome_groups), shard.outcome(features))
-    if shard.outcome_glm and shard.family != "continuous":
-        outcome += design.shares @ (shard.outcome_glm.glm(features) if at_arms is None else at_arms)
-    return outcome
+def _by_outcome_glm(shard: ShardModel, at_arms: list[Array], places: Array) -> Array | None:
+    """Pick the (A, places) predictions of the outcome's GLM from the members' (A, N), if it is one of them."""
+    for member, predicted in zip(shard.fold.members, at_arms, strict=True):
+        if member.model is shard.outcome.glm:
+            return predicted[:, places]
+    return None
 
 
 def _out_of_fold(
@@ -65,7 +64,7 @@ def _out_of_fold(
 ) -> Array:
     """Stack one fold's (scores, N): coefficients, R², paid errors and the `PREDICTIONS`.
 
-    `expected` comes from `_outcome`, and is changed in place to the outcome in each row's arm.
+    `expected` comes from the outcome's model, and is changed in place to the outcome in each row's arm.
     """
     shares, chances = shard.propensity.shares_and_chances(design, rows.features)
     coefficients = []

@@ -1,48 +1,57 @@
 """What one fold learns from its shard."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from coarse_spark.core import Array
-from coarse_spark.estimate.candidates.glm_fitting import GlmFit
+from coarse_spark.estimate.candidates.glm import Glm
+from coarse_spark.estimate.candidates.glm_estimator import GlmRefit
+from coarse_spark.estimate.candidates.interface import Refit
 from coarse_spark.estimate.model import Fold
+from coarse_spark.estimate.outcome import OutcomeModel
 from coarse_spark.estimate.propensity import PropensityModel
-from coarse_spark.estimate.regression.groups import GroupMeans
-from coarse_spark.estimate.regression.predictors import Predictor
-from coarse_spark.estimate.rows import Rows
 
 
-@dataclass
+@dataclass(frozen=True)
 class ShardModel:
     """What one fold learnt. The policy keeps only `fold`; the rest predicts the outcomes of the held-out rows."""
 
     fold: Fold
     family: str
-    weights: Array  # of the `CANDIDATES`
+    weights: dict[str, float]  # of the candidates that were fitted, by name
     propensity: PropensityModel
-    outcome: Predictor  # the control group's mean, plus how the mean of all arms varies unless `outcome_glm` gives that
-    outcome_groups: list[GroupMeans]
-    outcome_glm: GlmFit | None
+    outcome: OutcomeModel
     average_effects: Array  # (A,)
-    outcome_range: tuple[float, float]
-    paid_fits: list[tuple[GlmFit, tuple[float, float]]] = field(default_factory=list)  # with each column's range
+    refits: dict[str, Refit]  # of the fold's members that can learn from more rows, by name
+    paid_refits: list[GlmRefit]  # for each of `Design.paid_on`
 
-    def for_scoring(self) -> "ShardModel":
-        """Copy the model without the sums and priors, which are large and which executors do not need."""
-        outcome_glm = GlmFit(self.outcome_glm.glm) if self.outcome_glm else None
-        paid_fits = [(GlmFit(fit.glm), paid_range) for fit, paid_range in self.paid_fits]
-        return replace(self, outcome_glm=outcome_glm, paid_fits=paid_fits)
+    @property
+    def all_refits(self) -> list[Refit]:
+        """Everything that can learn from more rows: the paid columns' GLMs, and then the members."""
+        return [*self.paid_refits, *self.refits.values()]
 
-    def glm_rows(self, rows: Rows) -> list[tuple[GlmFit, Array]]:
-        """List the fits that can learn from more rows, each with its (N,) target among these. The outcome's is last."""
-        fits = [(fit, rows.paid[:, place].clip(*ends)) for place, (fit, ends) in enumerate(self.paid_fits)]
-        if self.outcome_glm and self.fold.glm:
-            fits.append((self.outcome_glm, rows.outcome.clip(*self.outcome_range)))
-        return fits
+    @property
+    def refitted_weight(self) -> float:
+        """The total weight of the candidates that can learn from more rows."""
+        return sum(self.weights[name] for name in self.refits)
 
-    def add_sums(self, sums: list[Array]) -> None:
-        """Refit the GLMs in place, with the flattened `Glm.sums` of more rows for each fit in `glm_rows`."""
-        self.fold.paid = [fit.with_sums(more) for (fit, _), more in zip(self.paid_fits, sums, strict=False)]
-        if self.outcome_glm and self.fold.glm:
-            refitted = self.outcome_glm.with_sums(sums[-1])
-            self.fold.glm = refitted
-            self.outcome_glm.glm = refitted
+    def for_executors(self) -> "ShardModel":
+        """Copy the model without what only refitting on the driver needs, which is large."""
+        refits = {name: refit.for_executors() for name, refit in self.refits.items()}
+        return replace(self, refits=refits, paid_refits=[refit.for_executors() for refit in self.paid_refits])
+
+    def refitted(self, sums: list[Array]) -> "ShardModel":
+        """Return the finished model, given the (pieces, size) sums of more rows for each of `all_refits`."""
+        paid_count = len(self.paid_refits)
+        paid = [refit.refitted(more) for refit, more in zip(self.paid_refits, sums[:paid_count], strict=True)]
+        sums_by_name = dict(zip(self.refits, sums[paid_count:], strict=True))
+        outcome = self.outcome
+        members = []
+        for member in self.fold.members:
+            model = member.model
+            if member.name in self.refits:
+                model = self.refits[member.name].refitted(sums_by_name[member.name])
+            if member.model is self.outcome.glm and isinstance(model, Glm):  # one GLM may serve as both
+                outcome = replace(outcome, glm=model)
+            members.append(replace(member, model=model))
+        fold = replace(self.fold, members=members, paid=paid)
+        return replace(self, fold=fold, outcome=outcome, refits={}, paid_refits=[])

@@ -8,6 +8,7 @@ from pyspark.sql import SparkSession
 from coarse_spark.data.storage import files
 from coarse_spark.data.storage.formats import opened
 from coarse_spark.data.storage.writing import write_parquet
+from coarse_spark.errors import InputError
 from coarse_spark.estimate.crossfit import Curves
 from coarse_spark.estimate.model import FirstStep
 from coarse_spark.estimate.stored_model import model_from_json, model_to_json, specs_from_json, specs_to_json
@@ -45,10 +46,16 @@ def load_model(path: str) -> FirstStep:
         The model.
 
     Raises:
-        InputError: If the file is not JSON, has no format version, or has a newer one than this release reads.
+        InputError: If the file is not JSON, has no format version, has a newer one than this release reads, or is not
+            a whole model.
     """
     stored = opened(files.read_bytes(path), "model", path)
-    return model_from_json(stored, specs_from_json(stored["columns"]))
+    try:
+        return model_from_json(stored, specs_from_json(stored["columns"]))
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{path} is not a whole model ({error!r:.200}). Delete it, and run again.") from None
 
 
 def _model_path(folder: str) -> str:

@@ -75,7 +75,7 @@ def checked_environment(spark: SparkSession, config: Config, output: OutputFolde
         InputError: If the learner, the executors or the output cannot be used.
     """
     if config.experiment:
-        check_learner(config.experiment)
+        check_learner(config.experiment.learner, uses_forest=config.experiment.estimator == "forest")
     if output:
         output.check(spark)
     with ThreadPoolExecutor(1) as background:

@@ -103,7 +103,14 @@ class Experiment:
         shapes = [offer.response.shape for offer in settings.offers.values()]
         assert settings.experiment
         setup = setup_of(
-            settings.experiment, self.design, self._features, settings.seed, bool(self.sampling.clusters), shapes
+            self.design,
+            self._features,
+            settings.seed,
+            bool(self.sampling.clusters),
+            shapes,
+            estimate_propensity=settings.experiment.propensity.method == "estimate",
+            forest=settings.experiment.forest if settings.experiment.estimator == "forest" else None,
+            learner=settings.experiment.learner,
         )
         curves = estimate(rows, setup, self.spec.folds, settings.parameters)
 

@@ -12,13 +12,13 @@ from coarse_spark.core import (
     AssignmentRule,
     Cap,
     Coefficients,
-    Curve,
     Linear,
     OfferSpace,
     OfferType,
     Parameters,
     Restriction,
 )
+from coarse_spark.core.curves import curve_from_json
 from coarse_spark.core.matrix import paid_columns
 from coarse_spark.core.offers import Resource
 from coarse_spark.core.tree import Tree
@@ -143,7 +143,7 @@ def _stored_type(offer_type: OfferType, coefficients: Coefficients) -> dict[str,
     """An entry of `offer_types`."""
     stored = {
         "name": coefficients.name,
-        "curve": asdict(coefficients.curve),
+        "curve": coefficients.curve.to_json(),
         "min": offer_type.low,
         "max": offer_type.high,
         "eligible": coefficients.eligible,
@@ -163,7 +163,7 @@ def _stored_type(offer_type: OfferType, coefficients: Coefficients) -> dict[str,
 def _offer_type(stored: dict[str, Any]) -> tuple[OfferType, Coefficients]:
     """Read an entry of `offer_types`."""
     name = stored["name"]
-    curve = TypeAdapter(Curve).validate_python(stored["curve"])
+    curve = curve_from_json(stored["curve"])
     effect = tuple(Linear(**stored[key]) for key in curve.effect_names)
     cost = Linear(**stored["cost"])
     levels = tuple(stored["levels"])

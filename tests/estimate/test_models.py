@@ -1,21 +1,19 @@
 """The pieces of the first step, against other libraries and known truth."""
 
 import json
-from dataclasses import asdict
 
 import lightgbm
 import numpy as np
 import pandas as pd
 import pytest
-from pydantic import TypeAdapter
 
 from benchmarks import local
 from coarse_spark.core import FreeCurve
 from coarse_spark.core.curves import ConcaveCurve, dot, profit_at
 from coarse_spark.estimate.candidates.families import Family
-from coarse_spark.estimate.model import FirstStep
 from coarse_spark.estimate.regression.ridge import FLAT, Prior
 from coarse_spark.estimate.regression.trees import Trees
+from coarse_spark.estimate.stored_model import model_from_json, model_to_json
 
 
 @pytest.mark.parametrize("settings", [{}, {"objective": "multiclass", "num_class": 3}])
@@ -104,7 +102,7 @@ def test_a_cost_paid_on_buying_is_modelled_and_observed():
     assert record["profit"] == pytest.approx(truth, abs=3.3 * error)
     assert level[table["x"] > 1.5].mean() < 0.5 < level[table["x"] < -0.5].mean()  # sure buyers cost most
     model, features = policy._content.model, table[["x"]].to_numpy("float32")
-    restored = TypeAdapter(FirstStep).validate_python(json.loads(json.dumps(asdict(model))))
+    restored = model_from_json(json.loads(json.dumps(model_to_json(model))), policy._content.columns)
     np.testing.assert_array_equal(restored.outputs(features), model.outputs(features))
 
 

@@ -1,12 +1,9 @@
 """The estimator against known truth, without Spark."""
 
 import json
-from dataclasses import asdict
-from functools import partial
 
 import numpy as np
 import pytest
-from pydantic import TypeAdapter
 from sklearn.linear_model import Ridge
 from sklearn.neighbors import KNeighborsRegressor
 
@@ -15,7 +12,8 @@ from coarse_spark.core.curves import ConcaveCurve
 from coarse_spark.core.design import Arm, Design
 from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpecs
-from coarse_spark.estimate.candidates.effects import Effect, grow_forest, learn_effect
+from coarse_spark.estimate.candidates.additive import ForestEstimator
+from coarse_spark.estimate.candidates.effects import Effect
 from coarse_spark.estimate.regression.groups import fit_group_means
 from coarse_spark.estimate.regression.predictors import Product
 from coarse_spark.estimate.regression.trees import Trees
@@ -23,7 +21,7 @@ from coarse_spark.estimate.rows import Rows, Setup
 from coarse_spark.estimate.shard import fit_shard
 
 
-def learn(simulation, fit_effect=learn_effect, regressor=None, estimate_propensity=True):
+def learn(simulation, chosen=None, regressor=None, estimate_propensity=True):
     """The coupon's fitted and true effects at level 3, and the model."""
     data = simulation.data
     level = data["level"].to_numpy()
@@ -34,7 +32,7 @@ def learn(simulation, fit_effect=learn_effect, regressor=None, estimate_propensi
         Features.of(ColumnSpecs(), simulation.features),
         estimate_propensity,
         0,
-        fit_effect,
+        chosen,
         regressor,
     )
     features = setup.features.encode(data)
@@ -69,7 +67,7 @@ def test_noise_is_not_taken_for_heterogeneity():
 
 
 def test_differences_in_the_intercept_are_kept_out_of_the_slope():
-    assert learn(simulate("intercepts", 30_000, seed=1, features=5, noise=1))[2].fold.effects[
+    assert learn(simulate("intercepts", 30_000, seed=1, features=5, noise=1))[2].fold.additive.effects[
         0
     ].alpha_share == pytest.approx(1, abs=0.25)
 
@@ -92,7 +90,7 @@ def test_any_regressor_can_be_the_learner(regressor):
 def test_the_forest_finds_the_effects():
     pytest.importorskip("econml")
     fitted, true, _ = learn(
-        simulate("steps", 8_000, seed=0, features=5, noise=1), partial(grow_forest, trees=20, min_leaf=50)
+        simulate("steps", 8_000, seed=0, features=5, noise=1), ForestEstimator(trees=20, min_leaf=50)
     )
     assert np.corrcoef(fitted, true)[0, 1] > 0.85
     assert fitted.mean() == pytest.approx(true.mean(), abs=0.3)
@@ -100,9 +98,12 @@ def test_the_forest_finds_the_effects():
 
 def test_a_stored_effect_gives_the_same_curves():
     simulation = simulate("interactions", 15_000, seed=0, features=5, noise=1)
-    effect, features = learn(simulation)[2].fold.effects[0], simulation.data[simulation.features].to_numpy("float32")
+    effect, features = (
+        learn(simulation)[2].fold.additive.effects[0],
+        simulation.data[simulation.features].to_numpy("float32"),
+    )
     assert {Trees, Product} <= {type(part) for _, part in effect.deviation.parts}
-    restored = TypeAdapter(Effect).validate_python(json.loads(json.dumps(asdict(effect))))
+    restored = Effect.from_json(json.loads(json.dumps(effect.to_json())))
     np.testing.assert_array_equal(restored.curves(ConcaveCurve(), features), effect.curves(ConcaveCurve(), features))
 
 

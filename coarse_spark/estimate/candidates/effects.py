@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from coarse_spark.core.curves import Array, Curve, FreeCurve, dot, fit_curves, r_squared
+from coarse_spark.core import reading
+from coarse_spark.core.curves import Array, ConcaveCurve, Curve, FreeCurve, dot, fit_curves, r_squared
+from coarse_spark.core.reading import Json
 from coarse_spark.estimate.regression.groups import group_average
 from coarse_spark.estimate.regression.predictors import Pickled, Predictor
 from coarse_spark.estimate.regression.terms import expand
@@ -41,6 +43,11 @@ class Comparison:
     def treated(self) -> Array:
         """(N,) whether each row got an offer."""
         return self.arm > 0
+
+    @property
+    def has_both_groups(self) -> bool:
+        """Whether there are treated rows and control rows to compare."""
+        return bool(0 < self.treated.sum() < len(self.arm))
 
     def centred(self, values: Array) -> Array:
         """Take from (N,) values their weighted mean among customers of the same `kind`."""
@@ -122,10 +129,40 @@ class Effect:
         in_alpha = self.alpha_share * deviation + alpha_shift
         return np.array([self.alpha + in_alpha, self.beta + (deviation - in_alpha) / self.centre])
 
+    def to_json(self) -> Json:
+        """Return the stored form."""
+        return {
+            "alpha": self.alpha,
+            "beta": self.beta,
+            "centre": self.centre,
+            "deviation": self.deviation.to_json(),
+            "alpha_share": self.alpha_share,
+            "alpha_shift": self.alpha_shift.to_json(),
+            "forest": self.forest.to_json() if self.forest else None,
+            "arm_responses": self.arm_responses,
+        }
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "Effect":
+        """Read what `to_json` gave."""
+        return cls(
+            alpha=reading.number(stored["alpha"]),
+            beta=reading.number(stored["beta"]),
+            centre=reading.number(stored["centre"]),
+            deviation=Predictor.from_json(stored["deviation"]),
+            alpha_share=reading.number(stored["alpha_share"]),
+            alpha_shift=Predictor.from_json(stored["alpha_shift"]),
+            forest=reading.optional(Pickled.from_json, stored["forest"]),
+            arm_responses=tuple(reading.numbers(stored["arm_responses"])),
+        )
+
 
 @dataclass
 class FreeEffect:
-    """The average effect at each knot of a free curve, plus each of the `predictors` times its pattern over them."""
+    """The average curve's K coefficients, plus each of the `predictors` times its pattern over them.
+
+    It serves every curve but a `ConcaveCurve`. A free curve's coefficients are its effects at the knots.
+    """
 
     average: list[float]
     patterns: list[list[float]] = field(default_factory=list)
@@ -138,7 +175,7 @@ class FreeEffect:
         return replace(self, average=[average * effect for effect in self.average], predictors=predictors)
 
     def curves(self, curve: Curve, features: Array) -> Array:
-        """Predict as `Effect.curves` does: (N, features) -> (K + 1, N), the effects at the knots and a row of NaN."""
+        """Predict as `Effect.curves` does: (N, features) -> (K + 1, N), the coefficients and a row of NaN."""
         if self.forest:
             effects = np.array(self.patterns).T @ self.forest(features).T
         else:
@@ -147,12 +184,43 @@ class FreeEffect:
                 effects += np.outer(pattern, predictor(features))
         return np.vstack([effects, np.full(len(features), np.nan)])
 
+    def to_json(self) -> Json:
+        """Return the stored form."""
+        return {
+            "average": self.average,
+            "patterns": self.patterns,
+            "predictors": [predictor.to_json() for predictor in self.predictors],
+            "forest": self.forest.to_json() if self.forest else None,
+        }
 
-Learnt = tuple[Effect | FreeEffect, Array | None]  # with the rows' (K, N) coefficients as if each had been left out
+    @classmethod
+    def from_json(cls, stored: Json) -> "FreeEffect":
+        """Read what `to_json` gave."""
+        return cls(
+            average=reading.numbers(stored["average"]),
+            patterns=reading.each(reading.numbers, stored["patterns"]),
+            predictors=reading.each(Predictor.from_json, stored["predictors"]),
+            forest=reading.optional(Pickled.from_json, stored["forest"]),
+        )
 
 
-def average_effect(rows: Comparison) -> Effect:
-    """Fit the same curve for everyone, by weighted least squares."""
+Learnt = tuple[Effect | FreeEffect, Array]  # with the rows' (K, N) coefficients as if each had been left out
+
+
+def effect_from_json(stored: Json) -> Effect | FreeEffect:
+    """Read either class of effect, which its fields show."""
+    return FreeEffect.from_json(stored) if "average" in stored else Effect.from_json(stored)
+
+
+def average_effect(rows: Comparison) -> Effect | FreeEffect:
+    """Fit the same curve for everyone. It is zero if the rows have nothing to compare."""
+    if isinstance(rows.curve, ConcaveCurve):
+        return _concave_average(rows) if rows.has_both_groups else Effect(alpha=0.0, beta=0.0, centre=1.0)
+    return FreeEffect(_free_average(rows).tolist() if rows.has_both_groups else [0.0] * len(rows.curve.effect_names))
+
+
+def _concave_average(rows: Comparison) -> Effect:
+    """Fit the average alpha and beta, by weighted least squares."""
     treated = rows.treated
     weights = rows.weights
     control_mean = np.average(rows.outcome[~treated], weights=weights[~treated])
@@ -172,9 +240,9 @@ def learn_effect(rows: Comparison, learner: "Learner") -> Learnt:
     Returns:
         The effect, and the rows' (K, N) coefficients as if each had been left out.
     """
-    if isinstance(rows.curve, FreeCurve):
+    if not isinstance(rows.curve, ConcaveCurve):
         return _learn_free_effect(rows, learner)
-    effect = average_effect(rows)
+    effect = _concave_average(rows)
     treated = rows.treated
     weights = rows.weights
 
@@ -213,10 +281,20 @@ def learn_effect(rows: Comparison, learner: "Learner") -> Learnt:
 
 
 def _free_average(rows: Comparison) -> Array:
-    """Find the (K,) average effects at a free curve's knots, from the arms that have rows."""
+    """Find the (K,) coefficients of the average curve, from the arms that have rows."""
     measured = rows.arm_effects()
     has_rows = ~np.isnan(measured)
     return rows.curve.projection(rows.arm_responses[has_rows]) @ measured[has_rows]
+
+
+def _at_arms(rows: Comparison, coefficients: Array) -> Array:
+    """Evaluate one curve: (K,) -> (arms of the type,). A free curve has a knot at each arm."""
+    return coefficients if isinstance(rows.curve, FreeCurve) else rows.at_arms(coefficients[:, None])[:, 0]
+
+
+def _nearest_curve(rows: Comparison, at_arms: Array) -> Array:
+    """Fit one curve through values at the arms: (arms of the type,) -> (K,)."""
+    return at_arms if isinstance(rows.curve, FreeCurve) else rows.curve.projection(rows.arm_responses) @ at_arms
 
 
 def _by_row(rows: Comparison, at_arms: Array) -> Array:
@@ -226,9 +304,10 @@ def _by_row(rows: Comparison, at_arms: Array) -> Array:
 
 def _learn_free_effect(rows: Comparison, learner: "Learner") -> Learnt:
     """Customers may differ in the strength of the average curve, and in a slope along the levels."""
-    average = _free_average(rows)
-    effect = FreeEffect(average.tolist())
-    left_out = np.tile(average[:, None], len(rows.arm))
+    coefficients = _free_average(rows)
+    effect = FreeEffect(coefficients.tolist())
+    left_out = np.tile(coefficients[:, None], len(rows.arm))
+    average = _at_arms(rows, coefficients)
     residual = rows.centred(rows.outcome - _by_row(rows, average))
 
     # The level's own pattern first, as it owes nothing to noise; then what the average curve has besides.
@@ -240,8 +319,9 @@ def _learn_free_effect(rows: Comparison, learner: "Learner") -> Learnt:
     if len(average) > 1 and rest.any():
         patterns.append(rest / np.abs(rest).mean())
 
-    for pattern in patterns:
-        multiplier = rows.centred(_by_row(rows, pattern))
+    for at_arms in patterns:
+        pattern = _nearest_curve(rows, at_arms)
+        multiplier = rows.centred(_by_row(rows, _at_arms(rows, pattern)))
         predictor, values = _learn_multiplier(learner, rows.places, residual, multiplier, rows.weights)
         residual = residual - multiplier * values
         left_out = left_out + np.outer(pattern, values)
@@ -257,7 +337,7 @@ def _learn_multiplier(learner: "Learner", rows: Array, outcome: Array, multiplie
     return learner.fit(rows, outcome / multiplier, weights * multiplier**2)
 
 
-def grow_forest(rows: Comparison, learner: "Learner", trees: int, min_leaf: int) -> Learnt:
+def grow_forest(rows: Comparison, learner: "Learner", trees: int, min_leaf: int) -> Effect | FreeEffect:
     """Fit the paper's first step: an honest causal forest gives each arm's effect, and curves are fitted to those.
 
     See "Estimation procedure" in the paper.
@@ -269,13 +349,13 @@ def grow_forest(rows: Comparison, learner: "Learner", trees: int, min_leaf: int)
         min_leaf: The fewest rows in a leaf.
 
     Returns:
-        The effect, which is the average curve if no feature is usable, and None in place of left-out coefficients.
+        The effect, which is the average curve if no feature is usable.
     """
     from econml.grf import CausalForest
 
-    effect = FreeEffect(_free_average(rows).tolist()) if isinstance(rows.curve, FreeCurve) else average_effect(rows)
+    effect = average_effect(rows)
     if not learner.linear_terms:
-        return effect, None
+        return effect
     arms = np.unique(rows.arm[rows.treated])
     received = (rows.arm[:, None] == arms).astype(float)
     forest = CausalForest(trees, min_samples_leaf=min_leaf, inference=False, n_jobs=1, random_state=learner.seed)
@@ -286,7 +366,7 @@ def grow_forest(rows: Comparison, learner: "Learner", trees: int, min_leaf: int)
         effect.patterns = rows.curve.projection(rows.arm_responses[arms - 1]).T.tolist()
     else:
         effect.arm_responses = tuple(float(rows.response[rows.arm == arm].mean()) for arm in arms)
-    return effect, None
+    return effect
 
 
 def rejects_shape(rows: Comparison, clusters: Array | None) -> bool:

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coarse_spark.core import Array
+from coarse_spark.core import Array, reading
+from coarse_spark.core.reading import Json
 
 _MANY_ZEROS = 0.05  # of the rows; with as many, whether a customer bought is worth a model of its own
 _FEW_REFUNDS = 0.05  # of the other rows; with more, a mean may well be negative, which a log link rules out
@@ -71,6 +72,15 @@ class Family:
         if self.name == "binary":
             return [((y > 0.5).astype(float), everyone)]
         return [(y, everyone)]
+
+    def to_json(self) -> Json:
+        """Return the stored form."""
+        return {"name": self.name, "origin": self.origin, "unit": self.unit}
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "Family":
+        """Read what `to_json` gave."""
+        return cls(reading.text(stored["name"]), reading.number(stored["origin"]), reading.number(stored["unit"]))
 
 
 def mean_of(distribution: str, linear: Array) -> Array:

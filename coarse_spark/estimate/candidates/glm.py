@@ -8,9 +8,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from coarse_spark.core import Array
+from coarse_spark.core import Array, Design, reading
+from coarse_spark.core.reading import Json
 from coarse_spark.estimate.candidates.families import Family, mean_of, score_and_information
-from coarse_spark.estimate.regression.predictors import Predictor
+from coarse_spark.estimate.candidates.interface import CurveModel
+from coarse_spark.estimate.regression.predictors import PICKLE_LIBRARIES, Predictor
 from coarse_spark.estimate.regression.terms import Term, expand, expand_by_column
 
 BASELINE_TERMS = 3  # before the features': a constant, the baseline and its square
@@ -36,6 +38,20 @@ class Curvature:
     def __call__(self, features: Array, columns: Array) -> Array:
         """Return what this adds to each row's linear predictor in each arm, (A, N)."""
         return np.outer(self.pattern, self.square * self.squared(columns) + self.boosted(features))
+
+    def to_json(self) -> Json:
+        """Return the stored form."""
+        return {"pattern": self.pattern, "index": self.index, "square": self.square, "boosted": self.boosted.to_json()}
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "Curvature":
+        """Read what `to_json` gave."""
+        return cls(
+            pattern=reading.numbers(stored["pattern"]),
+            index=reading.numbers(stored["index"]),
+            square=reading.number(stored["square"]),
+            boosted=Predictor.from_json(stored["boosted"]),
+        )
 
 
 @dataclass
@@ -102,16 +118,41 @@ class Factor:
             sums[place, :, :-1] = block.T @ block
         return sums
 
+    def to_json(self) -> Json:
+        """Return the stored form."""
+        return {
+            "distribution": self.distribution,
+            "slopes": self.slopes,
+            "boosted": self.boosted.to_json(),
+            "centre": self.centre,
+            "scale": self.scale,
+            "coefficients": self.coefficients,
+            "curvatures": [curvature.to_json() for curvature in self.curvatures],
+        }
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "Factor":
+        """Read what `to_json` gave."""
+        return cls(
+            distribution=reading.text(stored["distribution"]),
+            slopes=reading.numbers(stored["slopes"]),
+            boosted=Predictor.from_json(stored["boosted"]),
+            centre=reading.number(stored["centre"]),
+            scale=reading.number(stored["scale"]),
+            coefficients=reading.each(reading.numbers, stored["coefficients"]),
+            curvatures=reading.each(Curvature.from_json, stored.get("curvatures", [])),
+        )
+
 
 @dataclass
-class Glm:
+class Glm(CurveModel):
     """The expected outcome: the family's origin, plus its unit times the product of the factors' means."""
 
     family: Family
     terms: list[Term]
     factors: list[Factor]
 
-    def __call__(self, features: Array) -> Array:
+    def predict(self, design: Design, features: Array) -> Array:
         """Predict the outcome in every arm: (N, features) -> (A, N)."""
         expanded = expand_by_column(self.terms, features)
         product = np.array(self.family.unit)
@@ -141,3 +182,27 @@ class Glm:
             offset = factor.offsets(features[has_target], baseline, columns)[arm[has_target], np.arange(len(baseline))]
             sums.append(factor.sums(offset, columns, arm[has_target], target[has_target], weights[has_target]))
         return np.array(sums)
+
+    @property
+    def libraries(self) -> list[str]:
+        """None as it is fitted, but a file could hold a pickle in any of its predictors."""
+        predictors = [factor.boosted for factor in self.factors]
+        predictors += [curvature.boosted for factor in self.factors for curvature in factor.curvatures]
+        return PICKLE_LIBRARIES if any(predictor.holds_pickle for predictor in predictors) else []
+
+    def to_json(self) -> Json:
+        """Return the stored form."""
+        return {
+            "family": self.family.to_json(),
+            "terms": [term.to_json() for term in self.terms],
+            "factors": [factor.to_json() for factor in self.factors],
+        }
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "Glm":
+        """Read what `to_json` gave."""
+        return cls(
+            family=Family.from_json(stored["family"]),
+            terms=reading.each(Term.from_json, stored["terms"]),
+            factors=reading.each(Factor.from_json, stored["factors"]),
+        )

@@ -1,38 +1,49 @@
 """Weighting candidate models of the effects by their doubly robust loss on rows that they were not fitted on."""
 
+from collections.abc import Sequence
+from itertools import combinations
+from math import comb
+
 import numpy as np
 
 from coarse_spark.core import CONTROL, Array
 from coarse_spark.estimate.candidates.effects import Comparison
 from coarse_spark.evaluate.scores import doubly_robust
 
-CANDIDATES = ("glm", "additive", "average")
 _STEPS = 20  # the weights tried are multiples of one over this
 _LEAST_WEIGHT = 0.1  # a smaller one is not worth the time to score its model
-# A Dirichlet prior. Under 1 favours a single winner; the first two shrink themselves, and seldom need the third.
-_CONCENTRATION = np.array([0.7, 0.4, 0.2])
-_PRIOR_OFFSET = 0.2 / _STEPS  # added to each weight, as that prior's density is infinite at 0
+_MOST_MIXES = 250_000  # bounds the grid's memory; over seven candidates get coarser steps
+_PRIOR_OFFSET = 0.2  # of a step; added to each weight, as the Dirichlet prior's density is infinite at 0
 _RANK_TOLERANCE = 1e-9  # of the curvature's largest singular value; smaller ones count as 0
 _TINY = 1e-300  # keeps a divisor above 0
 
 
-def stack(comparisons: list[tuple[Comparison, Array]], precision: Array, clusters: Array | None) -> Array:
-    """Weight the `CANDIDATES` by their posterior mean, so that weights move gradually as the evidence grows.
+def stack(
+    comparisons: Sequence[Comparison],
+    left_out: Sequence[list[Array]],
+    concentration: Array,
+    precision: Array,
+    clusters: Array | None,
+) -> Array:
+    """Weight any candidates by their posterior mean, so that weights move gradually as the evidence grows.
 
     The loss of weights w is the squared distance of the mixed effects from the doubly robust scores. Up to a constant
     it is `w @ curvature @ w - 2 * w @ slopes.sum(axis=0)`.
 
     Args:
-        comparisons: Each type's rows, with their left-out effects, (candidates, arms of the type, rows).
+        comparisons: Each type's rows.
+        left_out: Each candidate's `Candidate.left_out`.
+        concentration: (candidates,) the parameters of a Dirichlet prior on the weights.
         precision: (N,) weights that let the rows with the noisiest outcomes count for less.
         clusters: (N,) each row's cluster, if the experiment has any.
 
     Returns:
         (candidates,) weights that add up to 1.
     """
-    curvature = np.zeros((len(CANDIDATES), len(CANDIDATES)))
-    slopes = np.zeros((len(precision), len(CANDIDATES)))
-    for rows, effects in comparisons:
+    curvature = np.zeros((len(left_out), len(left_out)))
+    slopes = np.zeros((len(precision), len(left_out)))
+    for d, rows in enumerate(comparisons):
+        effects = np.array([of_candidate[d] for of_candidate in left_out])  # (candidates, arms of the type, rows)
         weights = rows.weights * precision[rows.places]
         even_mix = effects.mean(axis=0)  # (arms of the type, rows)
         shares = np.bincount(rows.arm, rows.weights, len(even_mix) + 1) / rows.weights.sum()
@@ -45,7 +56,7 @@ def stack(comparisons: list[tuple[Comparison, Array]], precision: Array, cluster
             slopes[rows.places] += shares[arm] * (departures * weights * (scores - predicted)).T
     if clusters is not None:
         slopes = np.column_stack([np.bincount(clusters, of_candidate) for of_candidate in slopes.T])
-    return _posterior_mean(curvature, slopes)
+    return _posterior_mean(curvature, slopes, concentration)
 
 
 def _expected_outcome(rows: Comparison, effects: Array, shares: Array) -> Array:
@@ -58,16 +69,27 @@ def _expected_outcome(rows: Comparison, effects: Array, shares: Array) -> Array:
     return expected
 
 
-def _posterior_mean(curvature: Array, slopes: Array) -> Array:
+def _mixes(candidates: int) -> tuple[Array, int]:
+    """List every (mixes, candidates) way to share out some equal steps of weight, and the number of steps."""
+    steps = _STEPS
+    while comb(steps + candidates - 1, steps) > _MOST_MIXES:
+        steps -= 1
+    # Each way is a choice of places for the dividers between candidates, in a row of steps and dividers.
+    places = steps + candidates - 1
+    dividers = np.array([(-1, *chosen, places) for chosen in combinations(range(places), candidates - 1)])
+    return (np.diff(dividers) - 1) / steps, steps
+
+
+def _posterior_mean(curvature: Array, slopes: Array, concentration: Array) -> Array:
     """Average a grid of weights by their posterior. `slopes` is (rows or clusters, candidates)."""
     inverse = np.linalg.pinv(curvature, _RANK_TOLERANCE)
     rank = np.trace(inverse @ curvature)
     noise = np.trace(inverse @ slopes.T @ slopes) / max(rank, 1)
-    grid = np.array([(i, j, _STEPS - i - j) for i in range(_STEPS + 1) for j in range(_STEPS + 1 - i)]) / _STEPS
+    grid, steps = _mixes(len(concentration))
     loss = ((grid @ curvature) * grid).sum(axis=1) - 2 * grid @ slopes.sum(axis=0)
     log_likelihood = (loss.min() - loss) / (2 * noise + _TINY)
-    log_prior = np.log(grid + _PRIOR_OFFSET) @ (_CONCENTRATION - 1)
+    log_prior = np.log(grid + _PRIOR_OFFSET / steps) @ (concentration - 1)
     posterior = np.exp(log_likelihood + log_prior)
     mean = posterior @ grid / posterior.sum()
-    mean[mean < _LEAST_WEIGHT] = 0
+    mean[mean < min(_LEAST_WEIGHT, mean.max())] = 0
     return mean / mean.sum()

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coarse_spark.core import Array
+from coarse_spark.core import Array, reading
+from coarse_spark.core.reading import Json
 
 _FEWEST_VALUES = 30  # up to this many, each value gets a term
 _EVIDENCE = 4.0  # the z-score at which values are taken to differ
@@ -22,6 +23,15 @@ class Unadjusted:
 
     share: float  # of the rows, which have no others of their value
     bias: tuple[float, ...]  # (A,): what the confounder adds to each arm's mean outcome
+
+    def to_json(self) -> Json:
+        """Return the stored form."""
+        return {"share": self.share, "bias": self.bias}
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "Unadjusted":
+        """Read what `to_json` gave."""
+        return cls(reading.number(stored["share"]), tuple(reading.numbers(stored["bias"])))
 
 
 @dataclass

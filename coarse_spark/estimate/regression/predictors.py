@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from coarse_spark.core import reading
 from coarse_spark.core.curves import Array
+from coarse_spark.core.reading import Json
 from coarse_spark.estimate.regression.terms import Shared, Term, expand
 from coarse_spark.estimate.regression.trees import Trees
 
 _SHARED_CELLS = 1_000_000  # 8 MB of work that later terms may use again
+PICKLE_LIBRARIES = ["lightgbm", "scikit-learn"]  # that a pickled regressor may need
 
 
 @dataclass
@@ -25,6 +28,15 @@ class Product:
 
     def __call__(self, features: Array, shared: Shared | None = None) -> Array:
         return self.first(features, shared) * self.second(features, shared)
+
+    def to_json(self) -> Json:
+        """Return the stored form."""
+        return {"first": self.first.to_json(), "second": self.second.to_json()}
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "Product":
+        """Read what `to_json` gave."""
+        return cls(Term.from_json(stored["first"]), Term.from_json(stored["second"]))
 
 
 @dataclass
@@ -49,6 +61,15 @@ class Pickled:
     def __call__(self, features: Array) -> Array:
         return self._estimator.predict(expand(self.terms, features))
 
+    def to_json(self) -> Json:
+        """Return the stored form."""
+        return {"terms": [term.to_json() for term in self.terms], "pickled": self.pickled}
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "Pickled":
+        """Read what `to_json` gave."""
+        return cls(reading.each(Term.from_json, stored["terms"]), reading.text(stored["pickled"]))
+
     def __getstate__(self) -> dict[str, Any]:
         return {"terms": self.terms, "pickled": self.pickled}
 
@@ -59,12 +80,15 @@ def softmax(scores: Array) -> Array:
     return odds / odds.sum(axis=1, keepdims=True)
 
 
+Part = Term | Product | Trees | Pickled
+
+
 @dataclass
 class Predictor:
     """A constant plus a weighted sum of parts."""
 
     constant: float = 0.0
-    parts: list[tuple[float, Term | Product | Trees | Pickled]] = field(default_factory=list)
+    parts: list[tuple[float, Part]] = field(default_factory=list)
 
     def __call__(self, features: Array) -> Array:
         total = np.full(len(features), float(self.constant))
@@ -79,3 +103,29 @@ class Predictor:
         """Return the predictor `self + times * other`. If `times` is 0, it has none of the other's parts."""
         scaled = [(float(times * weight), part) for weight, part in other.parts] if times else []
         return Predictor(float(self.constant + times * other.constant), self.parts + scaled)
+
+    @property
+    def holds_pickle(self) -> bool:
+        """Whether any part is another library's estimator."""
+        return any(isinstance(part, Pickled) for _, part in self.parts)
+
+    def to_json(self) -> Json:
+        """Return the stored form."""
+        return {"constant": self.constant, "parts": [[weight, part.to_json()] for weight, part in self.parts]}
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "Predictor":
+        """Read what `to_json` gave."""
+        return cls(reading.number(stored["constant"]), reading.each(_weighted_part, stored["parts"]))
+
+
+def _weighted_part(stored: tuple[float, Json]) -> tuple[float, Part]:
+    """Read a weight and a part, whose fields show its class."""
+    weight, part = stored
+    if "first" in part:
+        return reading.number(weight), Product.from_json(part)
+    if "text" in part:
+        return reading.number(weight), Trees.from_json(part)
+    if "pickled" in part:
+        return reading.number(weight), Pickled.from_json(part)
+    return reading.number(weight), Term.from_json(part)

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from coarse_spark.core import reading
 from coarse_spark.core.bins import Interpolation
 from coarse_spark.core.curves import Array
+from coarse_spark.core.reading import Json
 
 _KNOTS = np.linspace(0.005, 0.995, 17)  # the ends clip outliers
 _NORMAL_SCORES = np.linspace(-2.6, 2.6, 14)
@@ -78,6 +80,27 @@ class Term:
         if values.min() == values.max():
             return None
         return Term(self.feature, self.kind, self.knots, float(values.mean()), float(values.std()))
+
+    def to_json(self) -> Json:
+        """Return the stored form."""
+        return {
+            "feature": self.feature,
+            "kind": self.kind,
+            "knots": self.knots,
+            "centre": self.centre,
+            "scale": self.scale,
+        }
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "Term":
+        """Read what `to_json` gave."""
+        return cls(
+            feature=reading.whole(stored["feature"]),
+            kind=reading.text(stored["kind"]),
+            knots=reading.numbers(stored["knots"]),
+            centre=reading.number(stored["centre"]),
+            scale=reading.number(stored["scale"]),
+        )
 
 
 def _base(values: Array, base: str, knots: tuple[float, ...]) -> Array:

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coarse_spark.core import reading
 from coarse_spark.core.curves import Array
+from coarse_spark.core.reading import Json
 
 _CHUNK_ROWS = 16_384  # a chunk's columns stay in the processor's cache
 _MOST_SPLITS = 8  # a row's turns in one tree must fit in a byte
@@ -76,6 +78,15 @@ class Trees:
                     turns += sides[split]
                 scores[place % classes, rows] += values.take(turns)
         return scores.T if classes > 1 else scores[0]
+
+    def to_json(self) -> Json:
+        """Return the stored form."""
+        return {"text": self.text}
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "Trees":
+        """Read what `to_json` gave."""
+        return cls(reading.text(stored["text"]))
 
     def __getstate__(self) -> dict[str, str]:
         return {"text": self.text}
