@@ -117,24 +117,24 @@ def restrictions_of(offer: Offer, offer_type: OfferType, design: Design | None, 
         return (Restriction(),) if offer.eligible else ()
     arms = design.open_arms(d)
     arms_in_gaps = {arm for gap in gaps for arm in gap.arms}
-    restrictions = [Restriction(design.bits(arms, d))]
+    restrictions = [Restriction(design.bit_mask(arms, d))]
     for split in range(1, len(arms)):
         below = arms[:split]
         above = arms[split:]
         if arms_in_gaps.issuperset(above):
             high = _allowed_within(offer_type, -np.inf, design.arms[below[-1]].high)[-1]
             enforced = not (offer.max or offer.levels)
-            restrictions.append(Restriction(design.bits(above, d), offer_type.low, high, enforced))
+            restrictions.append(Restriction(design.bit_mask(above, d), offer_type.low, high, enforced))
         if arms_in_gaps.issuperset(below):
             low = _allowed_within(offer_type, design.arms[above[0]].low, np.inf)[0]
             enforced = offer.min is None and not offer.levels
-            restrictions.append(Restriction(design.bits(below, d), low, offer_type.high, enforced))
+            restrictions.append(Restriction(design.bit_mask(below, d), low, offer_type.high, enforced))
     return tuple(restrictions)
 
 
 def found_gaps(design: Design, d: int) -> list[Gap]:
     """The design's gaps that set some customers apart in the type at index `d`, and that no config declared."""
-    return [gap for gap in design.gaps if gap.feature is not None and not gap.declared and design.bits(gap.arms, d)]
+    return [gap for gap in design.gaps if gap.feature is not None and not gap.declared and design.bit_mask(gap.arms, d)]
 
 
 def _allowed_within(offer_type: OfferType, low: float, high: float) -> list[float]:

@@ -6,7 +6,7 @@ paper" is Zhang and Misra, "Coarse Personalization".
 """
 
 from coarse_spark.core.curves import Array, ConcaveCurve, Curve, FreeCurve
-from coarse_spark.core.design import CONTROL, Arm, Design, Gap
+from coarse_spark.core.design import Arm, Design, Gap
 from coarse_spark.core.limits import Cap, Limits, MarketGroup
 from coarse_spark.core.matrix import Batch, Coefficients, Linear, Parameters, Restriction
 from coarse_spark.core.offers import BUDGET, NO_OFFER, OFFERED, OfferSpace, OfferType, included, is_vacant

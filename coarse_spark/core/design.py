@@ -12,7 +12,6 @@ import numpy as np
 
 from coarse_spark.core.curves import Array, Curve, FreeCurve
 
-CONTROL = 0
 NO_TYPE = -1  # the control group's offer type
 NO_ARM = -1  # the arm of a row that has none, or no outcome
 _SAME_LEVEL = 1e-6  # the relative difference within which a level counts as one that was tested
@@ -154,7 +153,7 @@ class Design:
                 curves[d] = curve.through(self.responses[self.open_arms(d)])
         return replace(self, curves=tuple(curves))
 
-    def bits(self, arms: Array | tuple[int, ...], d: int) -> int:
+    def bit_mask(self, arms: Array | tuple[int, ...], d: int) -> int:
         """Encode a set of arms as a bit mask.
 
         Args:
@@ -178,13 +177,13 @@ class Design:
             features: (N, features) the customers' features.
 
         Returns:
-            (D, N) those arms' `bits`, by type.
+            (D, N) those arms' `bit_mask`, by type.
         """
         untested = np.zeros((len(self.curves), len(features)), dtype=np.int64)
         for gap in self.gaps:
             covered = gap.covers(features)
             for d in {self.arms[arm].offer_type for arm in gap.arms}:
-                untested[d, covered] |= self.bits(gap.arms, d)
+                untested[d, covered] |= self.bit_mask(gap.arms, d)
         return untested
 
     def available(self, untested: Array) -> Array:
@@ -226,13 +225,13 @@ class Design:
         Args:
             offers: (N, D) the offer that each row would get.
             arm: (N,) the arm that each row was in, or `NO_ARM`.
-            untested: (D, N) the `bits` of the arms that each row could not have got.
+            untested: (D, N) the `bit_mask` of the arms that each row could not have got.
 
         Returns:
             (N,) weights.
         """
         weights = np.zeros(len(arm))
-        for d, rows, arms in self.alike(offers, untested):
+        for d, rows, arms in self.by_open_arms(offers, untested):
             if len(arms):
                 places = np.full(len(self.arms) + 1, -1)  # the last is NO_ARM's
                 places[arms] = np.arange(len(arms))
@@ -242,12 +241,12 @@ class Design:
                 weights[rows] += arm_weight - total_weight * (arm[rows] == self.baseline)
         return weights
 
-    def alike(self, offers: Array, untested: Array) -> Iterator[tuple[int, Array, Array]]:
+    def by_open_arms(self, offers: Array, untested: Array) -> Iterator[tuple[int, Array, Array]]:
         """Group the rows that are offered one type and could have got the same arms of it.
 
         Args:
             offers: (N, D) the offer that each row would get.
-            untested: (D, N) the `bits` of the arms that each row could not have got.
+            untested: (D, N) the `bit_mask` of the arms that each row could not have got.
 
         Yields:
             The type, the indices of the rows, and the indices of those arms.

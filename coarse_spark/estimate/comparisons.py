@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from coarse_spark.core import CONTROL, Array, FreeCurve
+from coarse_spark.core import Array, FreeCurve
 from coarse_spark.estimate.candidates.effects import Comparison, rejects_shape
 from coarse_spark.estimate.rows import Rows, Setup
 
@@ -31,14 +31,14 @@ def comparisons_of(
     available = design.available(design.untested(rows.features))
     for d, curve in enumerate(design.curves):
         arms = design.open_arms(d)
-        is_compared = np.isin(arm, [CONTROL, *arms]) & available[np.arange(len(arm)), arm]
+        is_compared = np.isin(arm, [design.baseline, *arms]) & available[np.arange(len(arm)), arm]
         chosen = np.flatnonzero(is_compared & available[:, arms].any(axis=1))
         comparison = Comparison(
             curve=curve,
             places=chosen,
             outcome=outcome[chosen],
             weights=weights[chosen],
-            arm=np.searchsorted([CONTROL, *arms], arm[chosen]),
+            arm=np.searchsorted([design.baseline, *arms], arm[chosen]),
             response=curve.response(rows.level[chosen]),
             kind=kind[chosen],
             arm_responses=design.responses[arms],

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from coarse_spark.core import CONTROL, Array, Design, reading
+from coarse_spark.core import Array, Design, reading
 from coarse_spark.core.curves import dot
 from coarse_spark.core.matrix import untested_column
 from coarse_spark.core.reading import Json
@@ -77,13 +77,14 @@ class Fold:
             rows = effect.curves(fitted, features)
             for member, predicted in zip(self.members, at_arms, strict=True):
                 projection = fitted.projection(responses, shares)
-                rows[:-1] += member.weight * projection @ (predicted[arms] - predicted[CONTROL])
+                rows[:-1] += member.weight * projection @ design.effects(predicted)[arms]
             if fitted != curve:  # other folds freed it, and the log curve's effects at the arms are its coefficients
                 rising = fitted.restricted(rows[:-1], design.centre(d))
                 rows = np.vstack([dot(rising.T, fitted.basis_at_response(responses[:, None])), rows[-1]])
             if curve.paid_on:
                 expected = paid[design.paid_on.index(curve.paid_on)]
-                rows = np.vstack([rows, curve.paid_coefficients(expected[CONTROL], expected[arms], responses, shares)])
+                paid_rows = curve.paid_coefficients(expected[design.baseline], expected[arms], responses, shares)
+                rows = np.vstack([rows, paid_rows])
             by_type.append(rows)
         return by_type
 

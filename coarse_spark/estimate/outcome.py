@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from coarse_spark.core import CONTROL, Array, Design
+from coarse_spark.core import Array, Design
 from coarse_spark.estimate.candidates.families import Family
 from coarse_spark.estimate.candidates.glm import Glm
 from coarse_spark.estimate.candidates.glm_estimator import free_shapes
@@ -136,7 +136,7 @@ def fit_outcome(
 
 def _control_mean(values: Array, arm: Array, weights: Array) -> float:
     """Find the control group's weighted mean of (N,) values, or 0 if it has no rows."""
-    is_control = arm == CONTROL
+    is_control = arm == Design.baseline
     return float(weights @ (values * is_control) / (weights @ is_control or np.inf))
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from coarse_spark.core import CONTROL, Array, Design
+from coarse_spark.core import Array, Design
 from coarse_spark.estimate.regression.groups import GroupMeans, fit_group_means
 from coarse_spark.estimate.regression.predictors import softmax
 from coarse_spark.estimate.regression.trees import Trees
@@ -67,7 +67,7 @@ class PropensityModel:
         chances = shares
 
         # Where nothing may be offered, the arm says nothing that matters.
-        may_get_offer = design.available(kinds.T)[kind, CONTROL + 1 :].any(axis=1)
+        may_get_offer = design.available(kinds.T)[kind][:, design.is_treated].any(axis=1)
         weights = weights * np.where(may_get_offer, 1, _NEGLIGIBLE_WEIGHT)
         if learner.clusters is None:  # a cluster's own mean would give its arm away
             model.groups, shifts = fit_group_means(learner.features, np.eye(len(design.arms))[arm] - shares, weights)

@@ -112,5 +112,5 @@ def effect_weights(design: Design, rows: Rows, weights: Array) -> Array:
     """Shrink the (N,) weights of rows not open to their arm, or to any offer: they say next to nothing of effects."""
     available = design.available(design.untested(rows.features))
     was_open_to_arm = available[np.arange(len(weights)), rows.arm]
-    may_get_offer = available[:, 1:].any(axis=1)
+    may_get_offer = available[:, design.is_treated].any(axis=1)
     return weights * np.where(was_open_to_arm & may_get_offer, 1, _NEGLIGIBLE_WEIGHT)

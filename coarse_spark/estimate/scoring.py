@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from coarse_spark.core import CONTROL, Array, Design
+from coarse_spark.core import Array, Design
 from coarse_spark.core.curves import dot
 from coarse_spark.estimate.model import FirstStep, finished
 from coarse_spark.estimate.rows import Rows, Setup
@@ -88,5 +88,5 @@ def _out_of_fold(
     stated = setup.stated(rows, shares, chances)
     estimated = chances[np.arange(len(chances)), rows.arm]
     in_arm = np.where(rows.arm >= 0, [expected, stated, estimated], np.nan)
-    any_offer = 1 - chances[:, CONTROL]
+    any_offer = 1 - chances[:, design.baseline]
     return np.vstack([*coefficients, *r_squared, *paid_errors, in_arm, any_offer])

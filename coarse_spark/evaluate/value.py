@@ -283,7 +283,7 @@ def _scored(
     capped = offers.copy()  # at the highest level tested
     is_outside = np.zeros(len(arm), dtype=bool)
     is_unmeasurable = np.zeros(len(arm), dtype=bool)
-    for d, rows, arms in design.alike(offers, untested):
+    for d, rows, arms in design.by_open_arms(offers, untested):
         low = design.arms[arms[0]].low if len(arms) else np.inf
         high = design.arms[arms[-1]].high if len(arms) else np.inf
         levels = offers[rows, d]

@@ -125,7 +125,7 @@ def _evaluated(
     with progress.stage("estimate"):
         checked, arms = inputs.checked_input(df, settings, source, reject)
         assert arms
-        policy = policy.given(checked.good.columns)
+        policy = policy.for_columns(checked.good.columns)
         specs, misread = _column_specs(policy, checked, settings)
         inputs.check_offers(checked.good, settings, specs)
         rows, drift = on_spark.checked(policy, checked.good, source)

@@ -126,7 +126,7 @@ def _with_policy_arms(rows: DataFrame, design: Design, menus: MenusByMarket, mar
         if _went_to(rows, arm, is_offered):
             d = design.arms[arm].offer_type
             untested = F.col(untested_column(d)).cast("long")
-            opened = untested.bitwiseAND(F.lit(~design.bits((arm,), d)))
+            opened = untested.bitwiseAND(F.lit(~design.bit_mask((arm,), d)))
             rows = rows.withColumn(untested_column(d), F.when(is_offered, opened).otherwise(untested).cast("double"))
     return rows
 

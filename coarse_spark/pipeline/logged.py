@@ -17,7 +17,7 @@ def logged_input(source: Input, checked: Checked, stored: ColumnSpecs) -> Logged
 
 def logged_model(policy: Content, saved: bytes | None = None) -> LoggedModel:
     """The policy with the columns that it reads and gives. `saved` is its file, where that has been made already."""
-    without_curves = policy.given([])
+    without_curves = policy.for_columns([])
     needs = without_curves.needs([policy.weight] if policy.weight and policy.reads_weight else [])
     numbers = [*needs.parameters, *needs.features, *needs.flags, *filter(None, [needs.weight])]
     texts = [*needs.categories, *filter(None, [needs.market, needs.id, needs.within])]

@@ -36,7 +36,7 @@ def prepare(policy: Content, df: DataFrame, source: str, keep_limits: bool) -> A
     Raises:
         InputError: If a column is missing, a row cannot be used, or the limits cannot be kept.
     """
-    policy = to_reprice(policy) if keep_limits else policy.given(df.columns)
+    policy = to_reprice(policy) if keep_limits else policy.for_columns(df.columns)
     rows, warnings = checked(policy, df, source)
     if not keep_limits:
         return Applied(policy, rows, warnings)

@@ -51,7 +51,7 @@ class Content:
     rule_columns: dict[str, ColumnSpec] = field(default_factory=dict)  # that its trees read
     sql: str | None = None  # of its trees
 
-    def given(self, columns: list[str]) -> "Content":
+    def for_columns(self, columns: list[str]) -> "Content":
         """Adapt the policy to its customers. Trees need no curves, so they do without those that cannot be had.
 
         Args:

@@ -37,7 +37,7 @@ def predict(content: Content, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[s
     """
     table = pandas_columns.with_struct_fields(frame, content.possible_needs().all)
     columns = [str(name) for name in table.columns]
-    content = content.given(columns)
+    content = content.for_columns(columns)
     model = content.model_for(columns)
     needs = _needs(content, columns)
     named = pandas_columns.matched(table, needs.all)

@@ -63,12 +63,6 @@ def count(value: float) -> str:
     return f"{value:,.0f}"
 
 
-def counted(value: float, noun: str) -> str:
-    """Such as "1 offer" or "1,200 offers"."""
-    ending = "" if value == 1 else "s"
-    return f"{count(value)} {noun}{ending}"
-
-
 def percent(value: float | None) -> str:
     """A share to one decimal, never rounding a part to none or to all. Float noise does not count as a part."""
     if not known(value):

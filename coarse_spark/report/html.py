@@ -2,8 +2,9 @@
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from coarse_spark.errors import counted
 from coarse_spark.report import charts, model_sections, segment_map, study_sections, targeting_sections, wording
-from coarse_spark.report.formatting import amount, count, counted, interval, percent
+from coarse_spark.report.formatting import amount, count, interval, percent
 from coarse_spark.report.layout import Section, detailed_results, frame
 from coarse_spark.summary import Summary
 

@@ -8,8 +8,9 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from coarse_spark.errors import counted
 from coarse_spark.report import wording
-from coarse_spark.report.formatting import MISSING, amount, count, counted, interval, known, level, percent
+from coarse_spark.report.formatting import MISSING, amount, count, interval, known, level, percent
 from coarse_spark.summary import (
     OUR_METHOD,
     Assigned,

@@ -7,7 +7,8 @@ from typing import TypeVar
 import pandas as pd
 
 from coarse_spark.config.columns import AS_YEAR
-from coarse_spark.report.formatting import amount, count, counted, interval, level, percent
+from coarse_spark.errors import counted
+from coarse_spark.report.formatting import amount, count, interval, level, percent
 from coarse_spark.summary import (
     OUR_METHOD,
     AllMarkets,

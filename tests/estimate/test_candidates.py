@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks import local
 from coarse_spark import InputError, Policy
-from coarse_spark.core import CONTROL
+from coarse_spark.core import Design
 from coarse_spark.estimate import more_rows
 from coarse_spark.estimate.candidates import registry
 from coarse_spark.estimate.candidates.additive import AdditiveEstimator
@@ -165,7 +165,7 @@ def test_a_new_estimator_learns_from_the_rows_outside_its_shard(with_ripple, mon
     records = pd.concat([sums for partition in partitions for sums in partition])
     totals = pd.concat([more_rows.added(group) for _, group in records.groupby(["fold", "fit", "piece"])])
     for rows, before, after in zip(others, models, more_rows.refitted(models, totals), strict=True):
-        response = np.where(rows["arm"] == CONTROL, 0, np.log1p(rows["level"]))
+        response = np.where(rows["arm"] == Design.baseline, 0, np.log1p(rows["level"]))
         columns = np.column_stack([np.ones(len(rows)), response, response * ripple(rows["x0"])])
         amplitude = np.linalg.lstsq(columns, rows["outcome"], rcond=None)[0][2]
         assert after.fold.members[-1].model.amplitude == pytest.approx(amplitude, abs=1e-5)

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
-from coarse_spark.core import CONTROL, Array, Design
+from coarse_spark.core import Array, Design
 from coarse_spark.core.curves import fit_curves
 from coarse_spark.core.reading import Json
 from coarse_spark.estimate.candidates.effects import Comparison
@@ -99,7 +99,7 @@ class Shard:
         effects = []
         for d, rows in enumerate(self.comparisons):
             arms = self.design.open_arms(d)
-            differences = at_arms[arms][:, rows.places] - at_arms[CONTROL, rows.places]
+            differences = self.design.effects(at_arms)[arms][:, rows.places]
             coefficients = fit_curves(rows.curve, differences, rows.arm_responses, self.design.shares[arms])
             effects.append(rows.at_arms(coefficients))
         return effects

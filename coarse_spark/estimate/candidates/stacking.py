@@ -6,7 +6,7 @@ from math import comb
 
 import numpy as np
 
-from coarse_spark.core import CONTROL, Array
+from coarse_spark.core import Array
 from coarse_spark.estimate.candidates.effects import Comparison
 from coarse_spark.evaluate.scores import doubly_robust
 
@@ -49,7 +49,7 @@ def stack(
         shares = np.bincount(rows.arm, rows.weights, len(even_mix) + 1) / rows.weights.sum()
         expected = _expected_outcome(rows, even_mix, shares)
         for arm, predicted in enumerate(even_mix, start=1):
-            contrast = (rows.arm == arm).astype(float) - (rows.arm == CONTROL)
+            contrast = (rows.arm == arm).astype(float) - ~rows.treated
             scores = doubly_robust(predicted, contrast, rows.outcome, expected, shares[rows.arm])
             departures = effects[:, arm - 1] - predicted  # (candidates, rows)
             curvature += shares[arm] * (departures * weights) @ departures.T
