@@ -5,6 +5,8 @@ pandas, and tests/evaluate/test_local.py holds the two to the same answers.
 It knows no tested bundles, and dates only as text.
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -14,7 +16,9 @@ from coarse_spark.config.sizes import MAX_OUTLIERS
 from coarse_spark.core import Batch, Sample, hashing
 from coarse_spark.core.matrix import INTERNAL
 from coarse_spark.data.experiments.arms import design_of, with_paid_ceilings
+from coarse_spark.data.experiments.extremes import with_others
 from coarse_spark.data.experiments.survey import MOST_COPIES, Survey
+from coarse_spark.data.experiments.unknown import as_stored, suspects_in
 from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
 from coarse_spark.data.specs.text import market_spec, text_spec
@@ -99,6 +103,8 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
     features = Features.of(specs, names)
     rows = rows.assign(**features.pandas_columns(table))
 
+    numbers = settings.experiment_spec().number_columns
+    rows = rows.assign(**{f"number_{place}": table[name].astype(float) for place, name in enumerate(numbers)})
     survey, types = _survey(rows, features, settings), parameters.types
     found = examine(
         survey, design, features, settings.experiment_spec(), [t.name for t in types], [t.eligible for t in types]
@@ -169,6 +175,7 @@ def _rows(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     level, raw = table[experiment.level].astype(float), table[experiment.outcome.column].astype(float)
     named = table[experiment.offer].map({name: d for d, name in enumerate(settings.offers)}) if experiment.offer else 0
     raw = raw.fillna(0) if experiment.outcome.missing == "zero" else raw
+    raw = raw.mask(raw.isin(as_stored(experiment.outcome.unknown)))
     rows = pd.DataFrame({"offer_type": np.where(level == 0, -1, named).astype(int), "level": level, "raw_outcome": raw})
     return rows.assign(
         outcome=raw * experiment.outcome.scale,
@@ -210,15 +217,23 @@ def _survey(rows: pd.DataFrame, features: Features, settings: Settings) -> Surve
         "squares": y**2,
         "inverse": is_seen * w / rows["known"],
     }
+    sample = rows.sort_values("key").head(30_000).assign(outcome=y)
+    suspects = suspects_in(sample, len(rows), settings.experiment_spec())
+    sums["money"] = w * rows["outcome"]
+    for place, value in enumerate(suspects):
+        parts = {"rows": 1, "customers": w, "money": sums["money"]}
+        sums |= {f"suspect_{name}_{place}": (y == value) * part for name, part in parts.items()}
+    survey = partial(Survey, count=len(rows), suspects=suspects)
     cells = pd.DataFrame({"market": market, "arm": rows["assigned"], **sums, "inverse_square": sums["inverse"] ** 2})
     by_arm = cells.groupby(["market", "arm"], as_index=False).sum().assign(largest=y.abs().max())
-    sample = rows.sort_values("key").head(30_000).assign(outcome=y)
-    furthest = (y - y.mean()).abs().nlargest(MAX_OUTLIERS).index
+    furthest = (y - y.median()).abs().nlargest(MAX_OUTLIERS).index
     extremes = pd.DataFrame({"name": [f"row {place}" for place in furthest], "outcome": y[furthest]})
+    others = y.drop(furthest).dropna()
+    extremes = with_others(extremes, len(others), others.mean(), len(others) * others.var(ddof=0))
     if settings.experiment.cluster:
         clusters = rows[is_seen].groupby("unit", as_index=False).agg(arm=("arm", "min"), rows=("arm", "size"))
         size = (clusters["rows"] ** 2).sum() / clusters["rows"].sum()
-        return Survey(
+        return survey(
             by_arm, sample, extremes, pd.DataFrame(), clusters.sort_values(["arm", "unit"]), len(clusters), size
         )
     parts = []
@@ -226,4 +241,4 @@ def _survey(rows: pd.DataFrame, features: Features, settings: Settings) -> Surve
         arms = rows[is_seen].groupby(_content(rows[is_seen], features, with_outcome))["arm"]
         groups = pd.DataFrame({"size": arms.size(), "one_arm": arms.min() == arms.max(), "with_outcome": with_outcome})
         parts.append(groups[groups["size"] <= MOST_COPIES].value_counts().rename("groups").reset_index())
-    return Survey(by_arm, sample, extremes, pd.concat(parts))
+    return survey(by_arm, sample, extremes, pd.concat(parts))

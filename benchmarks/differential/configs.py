@@ -30,6 +30,8 @@ def random_config(rng: np.random.Generator, table: pd.DataFrame, is_csv: bool) -
     if is_experiment:
         columns = {"outcome": "sales", "offer": "arm", "level": "dose"}
         config["experiment"] = columns | {"features": some_features(), "folds": 2}
+        if rng.random() < 0.2:
+            config["experiment"]["outcome"] = {"column": "sales", "unknown": table["sales"].dropna().head(3).tolist()}
 
     # Rules and explore each go with only some of the other keys.
     style = pick(rng, "rules", "rules", "explore", "prices", "prices", "prices")

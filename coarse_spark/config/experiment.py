@@ -1,10 +1,11 @@
 """An experiment's design as the config states it. Every stage that reads or judges an experiment takes this."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 
 from coarse_spark.config import schema
 from coarse_spark.config.columns import Needs
+from coarse_spark.errors import suggestion
 
 NO_OFFER_LEVEL = 0.0  # the level of a row that got nothing
 
@@ -27,6 +28,7 @@ class ExperimentSpec:
         weight: The column that says how many customers a sampled row stands for.
         cluster: The column that names what was randomised, where that is more than a row.
         folds: How many parts the rows are split into, each of which is held out in turn.
+        real_values: By column, the numbers and dates that look as if they stood for "unknown", but do not.
     """
 
     offers: Mapping[str, schema.Offer]
@@ -42,6 +44,7 @@ class ExperimentSpec:
     weight: str | None = None
     cluster: str | None = None
     folds: int = 5
+    real_values: Mapping[str, list[float | str]] = field(default_factory=dict)
 
     @property
     def model_features(self) -> list[str]:
@@ -60,6 +63,22 @@ class ExperimentSpec:
         """The columns that are not known before the offer is made."""
         names = [self.outcome.column, self.offer, self.level, self.propensity.column, *self.paid_on]
         return [name for name in names if name]
+
+    @property
+    def number_columns(self) -> list[str]:
+        """The columns besides the outcome that must hold numbers."""
+        names = [*self.needs().numbers, self.weight, *(offer.cost.column for offer in self.offers.values())]
+        return [name for name in dict.fromkeys(names) if name and name != self.outcome.column]
+
+    def check_real_values(self, named: Collection[str]) -> None:
+        """Raise ValueError if `real_values` has a column that is not `named`, or an outcome that is unknown."""
+        for name in self.real_values:
+            if name not in named:
+                raise ValueError(
+                    f"experiment.real_values: no other key names {name!r}, so drop it.{suggestion(name, named)}"
+                )
+        if set(self.real_values.get(self.outcome.column, ())) & set(self.outcome.unknown):
+            raise ValueError("experiment.real_values: a value is in experiment.outcome.unknown too; keep one")
 
     def needs(self) -> Needs:
         """The columns that the experiment adds to those of any job, by their roles."""

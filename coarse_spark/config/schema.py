@@ -3,6 +3,7 @@
 docs/configuration.md says what each key means.
 """
 
+import re
 from numbers import Real
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -21,12 +22,26 @@ def _boolean_as_text(value: Any) -> Any:
     return str(value).lower() if isinstance(value, bool) else value
 
 
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _number_or_date(value: Any) -> float | str:
+    if re.fullmatch(r"\d{4}-\d\d-\d\d", str(value)):
+        return str(value)
+    try:
+        return float(_not_boolean(value))
+    except (TypeError, ValueError):
+        raise ValueError("give a number, or a date such as 1970-01-01") from None
+
+
 _Number = BeforeValidator(_not_boolean)
 Amount = Annotated[float, _Number, Field(ge=0)]
 Positive = Annotated[float, _Number, Field(gt=0)]
 Level = Annotated[float, _Number]
 Segments = Annotated[int, _Number, Field(ge=1, le=MAX_SEGMENTS)]
 Seed = Annotated[int, _Number, Field(ge=0, lt=2**31)]
+NumberOrDate = Annotated[float | str, BeforeValidator(_number_or_date)]
 Name = Annotated[str, Field(min_length=1)]
 Baseline = Literal["kmeans_covariates", "kmeans_preferences", "kmeans_levels", "tested_arms", "blanket"]
 SHAPE_KEYS = {"power": "exponent", "saturating": "rate", "quadratic": "peak"}  # the parameter of each that has one
@@ -221,6 +236,7 @@ class Outcome(Section):
     scale: Annotated[float, _Number] = 1.0
     net_of_cost: bool = False
     missing: Literal["zero", "unknown"] | None = None
+    unknown: Annotated[list[Annotated[float, _Number]], BeforeValidator(_as_list)] = []
 
     @model_validator(mode="after")
     def _check(self) -> "Outcome":
@@ -280,6 +296,7 @@ class Experiment(Section):
     learner: Learner | None = None
     forest: Forest = Forest()
     folds: Annotated[int, Field(ge=2, le=10)] = 5
+    real_values: dict[Name, Annotated[list[NumberOrDate], BeforeValidator(_as_list)]] = {}
 
     @model_validator(mode="after")
     def _check(self) -> "Experiment":

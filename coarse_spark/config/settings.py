@@ -86,6 +86,8 @@ class Settings(schema.Section):
             raise ValueError("budget.per_market lists markets, but there is no market column; set market")
         if self.explore:
             self._check_explore()
+        if self.experiment and self.experiment.real_values:
+            self.experiment_spec().check_real_values(self.needs().all)
         return self
 
     def _check_curve(self, name: str, offer: schema.Offer) -> None:
@@ -159,6 +161,7 @@ class Settings(schema.Section):
             weight=self.weight,
             cluster=experiment.cluster,
             folds=experiment.folds,
+            real_values=experiment.real_values,
         )
 
     def first_step_keys(self) -> dict[str, object]:

@@ -19,11 +19,13 @@ class Doubt:
         text: The cause, and what to do.
         decisive: Whether it forbids any claim. If not, it is only a warning.
         shifts: Each is (A,): how far the arms' mean outcomes may be off, in money. Intervals widen to allow for it.
+        margin: How far profit may be off either way, in money for each customer, however few of them get an offer.
     """
 
     text: str
     decisive: bool = True
     shifts: tuple[Array, ...] = ()
+    margin: float = 0.0
 
 
 def arm_name(design: Design, names: list[str], arm: int | np.integer) -> str:

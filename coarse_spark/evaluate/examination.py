@@ -14,6 +14,7 @@ from coarse_spark.evaluate import support
 from coarse_spark.evaluate.copies import few_clusters, find_copies
 from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.missing import missing_outcomes
+from coarse_spark.evaluate.named_columns import column_doubts
 from coarse_spark.evaluate.outliers import find_outliers
 from coarse_spark.evaluate.rows import Sampling
 
@@ -73,6 +74,7 @@ def examine(
     elif survey.clusters is not None:
         doubts += few_clusters(survey.clusters, design, names, experiment.cluster)
     doubts += missing_outcomes(survey.by_arm, experiment.outcome, sample, cluster_size)
+    doubts += column_doubts(survey, design, features, experiment, names)
 
     # Arms that some customers could not have got, and features that give the arm away (leaks).
     design = support.declared_gaps(design, features, eligible)

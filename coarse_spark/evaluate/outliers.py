@@ -47,7 +47,7 @@ def find_outliers(extremes: pd.DataFrame, by_arm: pd.DataFrame, event_rate: floa
     """Find the largest set of extreme rows in which each varies more than all the other rows together.
 
     Args:
-        extremes: The `name` and `outcome` of the rows that are furthest from the mean, in that order.
+        extremes: `Survey.extremes`, from the furthest to the nearest.
         by_arm: `Survey.by_arm`.
         event_rate: The share of rows whose outcome is not the commonest.
         column: The outcome's column, for the message.
@@ -56,15 +56,12 @@ def find_outliers(extremes: pd.DataFrame, by_arm: pd.DataFrame, event_rate: floa
         The outliers. None if there are none, or too few events to tell.
     """
     rows = float(by_arm["rows"].sum())
-    total = float(by_arm["plain_total"].sum())
-    squares = float(by_arm["squares"].sum())
     events = rows * event_rate
     candidates = len(extremes) if events >= _FEWEST_EVENTS else 0
     for count in range(candidates, 0, -1):
         values = extremes["outcome"].to_numpy()[:count]
-        # The mean of the other rows, and their sum of squares around it.
-        centre = (total - values.sum()) / (rows - count)
-        other_squares = squares - (values**2).sum() - (rows - count) * centre**2
+        centre = extremes["others_mean"].iloc[count - 1]
+        other_squares = extremes["others_squares"].iloc[count - 1]
         nearest = np.abs(values - centre).min()
         if nearest**2 > max(other_squares, _SURE_SPREADS**2 * other_squares / events):
             named = ", ".join(f"{value:,.10g} ({name})" for name, value in zip(extremes["name"], values, strict=False))

@@ -205,8 +205,9 @@ class Values:
         from_extrapolation = scales @ self.sums.flattened[cells] @ mix
         profit_and_cost = np.abs(self.sums.profit[cells] @ mix) + np.abs(self.sums.cost[cells] @ mix)
         unmeasured = self.unmeasured_share[cells] @ profit_and_cost
+        margin = sum(doubt.margin for doubt in self.evidence.doubts) * self.evidence.rows.customers[cells].sum()
         if profit or variance or unmeasured:
-            biases = np.array([*from_doubts, from_extrapolation, unmeasured, -unmeasured])
+            biases = np.array([*from_doubts, from_extrapolation, unmeasured, -unmeasured, margin, -margin])
         else:
             biases = np.zeros(0)
         low = float(low + biases[biases < 0].sum())

@@ -17,6 +17,7 @@ from coarse_spark.data.storage.output import OutputFolder
 from coarse_spark.pipeline import inputs
 from coarse_spark.pipeline.environment import checked_environment
 from coarse_spark.pipeline.experiment import Experiment
+from coarse_spark.pipeline.glance import glance_warnings
 from coarse_spark.pipeline.rules import RuleInputs, rule_inputs
 from coarse_spark.spark.frames import cached
 
@@ -94,6 +95,7 @@ def _prepared(
     reads_csv: bool,
 ) -> Prepared:
     specs, misread = inputs.column_specs(checked, settings, stored)
+    misread += glance_warnings(checked.good, checked.rows - checked.rejected, settings, specs)
     if checks_offers:
         inputs.check_offers(checked.good, settings, specs)
     rules = rule_inputs(checked.good, settings, specs)

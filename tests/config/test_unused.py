@@ -18,6 +18,7 @@ ALWAYS = """
     offers.*.eligible offers.*.budget offers.*.max_customers offers.*.alpha offers.*.beta offers.*.effects
     experiment.outcome.column experiment.outcome.scale experiment.outcome.net_of_cost experiment.outcome.missing
     experiment.offer experiment.level experiment.features experiment.cluster experiment.estimator experiment.folds
+    experiment.outcome.unknown experiment.real_values
     experiment.propensity.method experiment.propensity.column
     input.path input.table input.decimal input.percent output.path output.table output.keep
     study.segments study.draws study.baselines study.rounding study.surplus study.covariates

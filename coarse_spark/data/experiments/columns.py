@@ -15,6 +15,7 @@ from coarse_spark.core import ConcaveCurve, Design
 from coarse_spark.core.design import NO_ARM, NO_TYPE
 from coarse_spark.data.checks import Fault
 from coarse_spark.data.experiments.arms import FEWEST_ROWS, design_of, with_paid_ceilings
+from coarse_spark.data.experiments.unknown import without_unknown
 from coarse_spark.data.names import folded
 from coarse_spark.errors import InputError, listing, suggestion
 from coarse_spark.spark.frames import is_missing, linear_column, number, selected, text, to_pandas
@@ -67,6 +68,7 @@ class ExperimentColumns:
         self.raw_outcome = number(df, experiment.outcome.column)
         if experiment.outcome.missing == "zero":
             self.raw_outcome = F.when(is_missing(self.raw_outcome), 0.0).otherwise(self.raw_outcome)
+        self.raw_outcome = without_unknown(self.raw_outcome, experiment.outcome.unknown)
         self.observed = self.offer_type.isNotNull() & ~is_missing(self.raw_outcome)
         self.outcome = self.raw_outcome * experiment.outcome.scale
         self.paid = {name: self._paid(df, name) for name in experiment.paid_on}

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,12 @@ from pyspark.sql import functions as F
 
 from coarse_spark.config.columns import RowKeys
 from coarse_spark.config.experiment import ExperimentSpec
-from coarse_spark.config.sizes import MAX_OUTLIERS
 from coarse_spark.core import Design
 from coarse_spark.core.design import NO_ARM
 from coarse_spark.core.matrix import INTERNAL
 from coarse_spark.data.experiments.columns import ExperimentColumns
+from coarse_spark.data.experiments.extremes import find_extremes
+from coarse_spark.data.experiments.unknown import suspect_sums, suspects_in
 from coarse_spark.data.features import Features
 from coarse_spark.data.keys import row_keys
 from coarse_spark.errors import InputError, counted
@@ -23,7 +25,6 @@ from coarse_spark.spark.frames import (
     is_missing,
     number,
     selected,
-    shown,
     text,
     to_pandas,
     uniform,
@@ -63,12 +64,15 @@ class Survey:
     Attributes:
         by_arm: The sums in `_BY_ARM` for each `market`, as `Features.columns` gives it, and `arm`.
         sample: The features' columns, cost columns, `arm` and `outcome` of some rows, those with NO_ARM too.
-        extremes: The `name` and `outcome` of the rows furthest from the mean, if any may be an outlier.
+            It holds `ExperimentSpec.number_columns` as `number_<n>`.
+        extremes: The `name` and `outcome` of the rows furthest from the median, `with_others`, if any may be outliers.
         equal_rows: The number of `groups` of each `size` that agree on the features, or `with_outcome` on that too,
             by whether they lie in `one_arm`. It may be empty if no rows agree.
         clusters: Each cluster's `unit`, first `arm` and `rows`; None if there are too many, or none.
         cluster_count: The number of clusters.
         cluster_size: The rows in the average row's cluster.
+        count: The number of rows that the sample was drawn from.
+        suspects: Outcomes that may stand for "unknown". `by_arm` has their `suspect_sums` too.
     """
 
     by_arm: pd.DataFrame
@@ -78,6 +82,8 @@ class Survey:
     clusters: pd.DataFrame | None = None
     cluster_count: int = 0
     cluster_size: float = 1.0
+    count: int = 0
+    suspects: tuple[float, ...] = ()
 
 
 def keyed_rows(
@@ -148,19 +154,22 @@ def take_survey(
     inputs = features.columns(rows)
     observed = internal("arm") >= 0
     market = inputs[features.aliases[features.names.index(experiment.market)]] if experiment.market else F.lit(0.0)
-    by_arm = _sums_by_arm(rows, market, observed)
-    sample = _sample(rows, count, inputs, costs)
-    extremes = _extremes(rows.where(observed), by_arm, experiment.id)
+    sample = _sample(rows, count, inputs, costs, experiment.number_columns)
+    suspects = suspects_in(sample, count, experiment)
+    by_arm = _sums_by_arm(rows, market, observed, suspects)
+    centre = np.nan_to_num(sample["outcome"][sample["arm"] >= 0].median()).item()
+    extremes = find_extremes(rows.where(observed), by_arm, centre, experiment.id)
+    survey = partial(Survey, count=count, suspects=suspects)
     if not experiment.cluster:
         if _are_distinct(rows, count, inputs, sample):
-            return Survey(by_arm, sample, extremes, _NO_EQUAL_ROWS)
-        return Survey(by_arm, sample, extremes, _equal_rows(rows.where(observed), features))
+            return survey(by_arm, sample, extremes, _NO_EQUAL_ROWS)
+        return survey(by_arm, sample, extremes, _equal_rows(rows.where(observed), features))
 
     units = selected(rows, {"unit": internal("unit"), "arm": F.when(observed, internal("arm"))}).groupBy("unit")
     clusters = units.agg(F.expr("coalesce(min(arm), -1) AS arm"), F.count("arm").alias("rows"))
     cluster_count, cluster_size = clusters.selectExpr("count(*)", "sum(double(rows) * rows) / sum(rows)").collect()[0]
     listed = to_pandas(clusters).sort_values(["arm", "unit"]) if cluster_count <= LISTED_CLUSTERS else None
-    return Survey(by_arm, sample, extremes, pd.DataFrame(), listed, cluster_count, cluster_size)
+    return survey(by_arm, sample, extremes, pd.DataFrame(), listed, cluster_count, cluster_size)
 
 
 def with_copies_as_units(rows: DataFrame, features: Features, with_outcome: bool) -> DataFrame:
@@ -233,7 +242,7 @@ def with_groups_in_folds(rows: DataFrame, folds: int, within: str, seed: int) ->
     return rows.join(F.broadcast(lookup), group).drop(group)
 
 
-def _sums_by_arm(rows: DataFrame, market: Column, observed: Column) -> pd.DataFrame:
+def _sums_by_arm(rows: DataFrame, market: Column, observed: Column, suspects: tuple[float, ...]) -> pd.DataFrame:
     """`Survey.by_arm`, over the rows that were assigned an arm."""
     columns = {
         "market": market,
@@ -241,17 +250,21 @@ def _sums_by_arm(rows: DataFrame, market: Column, observed: Column) -> pd.DataFr
         "w": internal("weight"),
         "y": F.when(observed, internal("raw_outcome")),
         "p": internal("known"),
+        "m": internal("outcome"),
     }
     assigned = selected(rows.where(internal("assigned") >= 0), columns)
-    sums = [F.expr(sql).alias(name) for name, sql in _BY_ARM.items()]
+    sums = [F.expr(sql).alias(name) for name, sql in (_BY_ARM | suspect_sums(suspects)).items()]
     return to_pandas(assigned.groupBy("market", "arm").agg(*sums))
 
 
-def _sample(rows: DataFrame, count: int, inputs: dict[str, Column], costs: list[str]) -> pd.DataFrame:
+def _sample(
+    rows: DataFrame, count: int, inputs: dict[str, Column], costs: list[str], numbers: list[str]
+) -> pd.DataFrame:
     """`Survey.sample`, drawn from `count` rows by their keys and sorted by them."""
     share = min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(1, len(inputs))) / count
     columns = inputs | {"key": internal("key"), "arm": internal("arm"), "outcome": internal("raw_outcome")}
     columns |= {f"cost_{place}": number(rows, name) for place, name in enumerate(costs)}
+    columns |= {f"number_{place}": number(rows, name) for place, name in enumerate(numbers)}
     sampled = rows.where(uniform(internal("key")) < share)
     return to_pandas(selected(sampled, columns)).sort_values("key")
 
@@ -263,25 +276,6 @@ def _content(rows: DataFrame, features: Features, with_outcome: bool) -> Column:
     if with_outcome:
         values.append(internal("raw_outcome"))
     return F.xxhash64(F.lit(with_outcome), *(F.coalesce(value, gap) for value in values))
-
-
-def _extremes(rows: DataFrame, by_arm: pd.DataFrame, id_column: str | None) -> pd.DataFrame:
-    """`Survey.extremes`. It takes no scan if the sums show that every row has a small share of the variance."""
-    count = float(by_arm["rows"].sum())
-    total = float(by_arm["plain_total"].sum())
-    squares = float(by_arm["squares"].sum())
-    mean = total / count
-    squared_deviations = squares - total**2 / count
-    deviation_bound = by_arm["largest"].max() + abs(mean)  # no outcome is further than this from the mean
-    if (MAX_OUTLIERS + 2) * deviation_bound**2 < squared_deviations:
-        return pd.DataFrame({"name": [], "outcome": []})
-    if id_column:
-        name = F.concat(F.lit(f"{id_column} "), shown(rows, id_column))
-    else:
-        at_level = F.format_string("at level %s", internal("level"))
-        name = F.when(internal("arm") == Design.baseline, "in the control group").otherwise(at_level)
-    furthest = rows.orderBy(F.abs(internal("raw_outcome") - mean).desc(), internal("key")).limit(MAX_OUTLIERS)
-    return to_pandas(selected(furthest, {"name": name, "outcome": internal("raw_outcome")}))
 
 
 def _are_distinct(rows: DataFrame, count: int, inputs: Mapping[str, Column], sample: pd.DataFrame) -> bool:

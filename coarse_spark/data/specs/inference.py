@@ -12,6 +12,7 @@ from pyspark.sql.types import BooleanType, DateType, NumericType, StringType, Ti
 from coarse_spark.config.columns import Needs
 from coarse_spark.config.sizes import MAX_MARKETS
 from coarse_spark.data import dates
+from coarse_spark.data.names import words_of
 from coarse_spark.data.specs import on_spark
 from coarse_spark.data.specs.spec import ColumnSpec, ColumnSpecs
 from coarse_spark.data.specs.text import TREE_CATEGORIES, market_spec, text_spec
@@ -155,9 +156,7 @@ def _serial_dates(df: DataFrame, names: Sequence[str]) -> tuple[list[str], list[
 
 
 def _is_named_like_a_date(name: str) -> bool:
-    # Words end at a change to upper case, and at anything that is not a letter.
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_\d]+", " ", name).lower().strip()
-    return bool(re.search(_NAMED_LIKE_A_DATE, words))
+    return bool(re.search(_NAMED_LIKE_A_DATE, words_of(name)))
 
 
 def _may_be_serials(name: str, values: np.ndarray) -> bool:
