@@ -97,7 +97,8 @@ def test_check_counts_codes_in_every_role(spark, tmp_path, monkeypatch):
     real = {"joined": datetime.date(9999, 12, 31), "income": [99_999_999], "price": [9_999]}
     outcome = {"column": "sales", "unknown": [-999.9, 99_999]}
     config["experiment"] |= {"outcome": outcome, "real_values": real, "features": ["age", "joined", "income"]}
-    assert warnings() == ""
+    found = warnings()
+    assert "301 rows" in found and "apart" not in found
 
 
 @pytest.mark.slow
