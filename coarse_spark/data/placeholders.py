@@ -28,6 +28,8 @@ _GAP_OF_CODE_IN_LIST = 20
 _GAP_OF_ANY_VALUE_IN_LIST = 1_000
 _EMPTY_BELOW_CODE = 0.8  # a cap has rows just under it, so a code has none above this share of itself
 _SMALL_NEGATIVES = (-1, -2, -3, -7, -8, -9)  # surveys' codes, among values that are otherwise never negative
+_CODE_IN_FLAG = 9  # surveys' code among 0 and 1
+_FIRST_YEAR = 1900  # of many systems' calendars, and so their code among years
 _SMALLEST_AMOUNT = 5  # a short list with smaller positive values is a scale, on which -1 has its place
 _TAIL_ERROR = 3  # times more or fewer rows than the next two values foretell, for -1 not to be their natural tail
 _MOST_LONE_DATES = 4  # in a column; more are a pattern of the data
@@ -43,7 +45,7 @@ def among_numbers(values: Array, rows: Array, is_money: bool = False, may_be_neg
     Args:
         values: (V,) its distinct values in ascending order, without NaN.
         rows: (V,) the rows that hold each.
-        is_money: Whether its values are added up. If not, a 99 beside a few small codes does no harm and is let be.
+        is_money: Whether its values are added up. If not, a -1 or 99 beside a few small codes is let be.
         may_be_negative: Whether small negative values are expected, as in an outcome that is net of cost.
 
     Returns:
@@ -67,8 +69,16 @@ def among_numbers(values: Array, rows: Array, is_money: bool = False, may_be_neg
             index = kept[end]
             others = kept[kept != index]
             found[index] = _end_stands_apart(values[index], rows[index], values[others], rows[others])
-    if not may_be_negative and _negatives_are_codes(values[~found], rows[~found]):
+    if not may_be_negative and _negatives_are_codes(values[~found], rows[~found], is_money):
         found |= values < 0
+    kept = values[~found]
+    if is_money and kept.tolist() == [0, 1, _CODE_IN_FLAG]:
+        found |= values == _CODE_IN_FLAG
+    is_in_years = (
+        len(kept) >= _MANY_VALUES and kept[1] >= _FIRST_YEAR + _YEARS_APART and kept[-1] <= _PLAUSIBLE_YEARS[1]
+    )
+    if is_in_years:
+        found |= (values == _FIRST_YEAR) & is_repeated
     return values[found].tolist()
 
 
@@ -167,7 +177,7 @@ def _end_stands_apart(end: float, count: int, values: Array, rows: Array) -> boo
     return bool(gap >= (_GAP_OF_ANY_VALUE if len(values) >= _MANY_VALUES else _GAP_OF_ANY_VALUE_IN_LIST))
 
 
-def _negatives_are_codes(values: Array, rows: Array) -> bool:
+def _negatives_are_codes(values: Array, rows: Array, is_money: bool) -> bool:
     """Whether the only negative values are spikes such as -1, among amounts or counts that they do not continue."""
     is_negative = values < 0
     negatives = values[is_negative]
@@ -178,7 +188,8 @@ def _negatives_are_codes(values: Array, rows: Array) -> bool:
         return False
     if positives[0] >= _SMALLEST_AMOUNT:
         return True
-    if len(positives) < _MANY_VALUES:
+    is_count = 0 in values and not (positives % 1).any() and len(negatives) == 1
+    if len(positives) < _MANY_VALUES and not (is_money and is_count):
         return False
     if (positives % 1).any() or -1 not in negatives:
         return True

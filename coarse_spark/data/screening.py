@@ -24,6 +24,8 @@ _SENTENCE_WORDS = 5  # the names of products and places have fewer
 _EXPECTED_REPEATS = 20  # if chance would repeat so many whole numbers and none is repeated, they were handed out
 _NAMED_LIKE_AN_ID = r"\b(?:id|uid|uuid|guid|key|no|nr|number|phone|msisdn)$|^(?:customer|user|account|member)id$"
 _NAMED_LIKE_AN_ORDER = r"\b(?:rank|ranking|position|percentile)\b"  # all different too, but they say something
+_LONG_ID = 1e7  # amounts of this many digits never spread evenly
+_EVEN_WITHIN = 0.1  # relative, at each quartile
 _NEARLY_DISTINCT = 0.95  # of the rows, in a column that is named like an id
 
 
@@ -41,7 +43,9 @@ class Screen:
     total: int
     real: RealValues | None = None
 
-    def placeholders_in(self, name: str, values: Array, is_date: bool = False, is_money: bool = False) -> str | None:
+    def placeholders_in(
+        self, name: str, values: Array, is_date: bool = False, is_money: bool = False, is_signed: bool = False
+    ) -> str | None:
         """Name the values of a column that seem to stand for "unknown".
 
         Args:
@@ -49,6 +53,7 @@ class Screen:
             values: (N,) its sampled numbers, or its dates as years.
             is_date: Whether they are dates.
             is_money: Whether they are added up.
+            is_signed: Whether small negative values are expected.
 
         Returns:
             The finding, its fix and how to dismiss it; or None.
@@ -57,7 +62,7 @@ class Screen:
         if is_date:
             found = placeholders.among_dates(distinct, rows)
         else:
-            found = placeholders.among_numbers(distinct, rows, is_money)
+            found = placeholders.among_numbers(distinct, rows, is_money, is_signed)
         found = [value for value in found if not is_real(value, (self.real or {}).get(name, ()), is_date)]
         if not found:
             return None
@@ -176,6 +181,11 @@ def _is_an_id(name: str, values: Array) -> bool:
         is_merged = possible < np.ptp(values)
         by_chance = possible * -np.expm1(-len(values) / possible)
         return bool(distinct >= _NEARLY_DISTINCT * (by_chance if is_merged else len(values)))
+    # Numbers drawn at random with a fixed count of digits spread evenly from 100... to 999...
+    ceiling = 10.0 ** len(f"{np.median(values):.0f}")
+    quartiles = np.quantile(values, np.linspace(0, 1, 5)) / ceiling
+    if ceiling >= _LONG_ID and np.allclose(quartiles, np.linspace(0.1, 1, 5), rtol=_EVEN_WITHIN):
+        return bool(distinct >= _NEARLY_DISTINCT * len(values))
     expected_repeats = len(values) ** 2 / (2 * possible)
     is_handed_out = distinct == len(values) and expected_repeats >= _EXPECTED_REPEATS
     return bool(is_handed_out and not re.search(_NAMED_LIKE_AN_ORDER, words))

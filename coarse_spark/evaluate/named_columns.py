@@ -37,8 +37,10 @@ def column_doubts(
     doubts = _outcome_doubts(survey, design, experiment, names)
     numbers = experiment.number_columns
     only_steer = {experiment.level, *(offer.cost.column for offer in experiment.offers.values())}
+    is_signed = any(offer.is_signed or offer.response.shape == "free" for offer in experiment.offers.values())
     for place, name in enumerate(numbers):
-        text = screen.placeholders_in(name, sample[f"number_{place}"].to_numpy(float), is_money=True)
+        values = sample[f"number_{place}"].to_numpy(float)
+        text = screen.placeholders_in(name, values, is_money=True, is_signed=is_signed and name == experiment.level)
         if text:
             doubts.append(Doubt(text, decisive=name not in only_steer))
 

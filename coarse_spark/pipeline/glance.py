@@ -34,7 +34,9 @@ def glance_warnings(rows: DataFrame, count: int, settings: Settings, specs: Colu
     sample = to_pandas(selected(rows, columns).limit(min(_ROWS, _CELLS // len(columns))))
     screen = Screen(len(sample), count, experiment.real_values if experiment else None)
     found = [
-        screen.placeholders_in(name, sample[f"number_{place}"].to_numpy(float), is_money=True)
+        screen.placeholders_in(
+            name, sample[f"number_{place}"].to_numpy(float), is_money=True, is_signed=name in needs.parameters
+        )
         for place, name in enumerate(numbers)
     ]
     if len(sample) < count:  # the first rows of a sorted table may well be alike

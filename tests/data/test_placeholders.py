@@ -43,6 +43,7 @@ ORDINARY = {
     "limit": lambda rng: np.where(rng.random(N) < 0.3, 0, rng.uniform(5_000, 5_200, N)),
     "weight": lambda rng: rng.choice([1, 50], N),
     "chance": lambda rng: np.where(rng.random(N) < 0.3, 0.9, rng.uniform(0.04, 0.06, N)),
+    "year_born": lambda rng: rng.integers(1940, 2006, N),
     "seconds": lambda rng: rng.integers(1.6e9, 1.7e9, N),
     "spend_rank": lambda rng: rng.permutation(N),
     "store_id": lambda rng: rng.integers(400, size=N),
@@ -88,6 +89,7 @@ def test_an_ordinary_column_raises_nothing(name):
         ("income", [2147483647]),
         ("age", [-1]),
         ("age", [999]),
+        ("year_born", [1900]),
         ("recency", [999]),
         ("recency", [-1]),
         ("orders", [-1]),
@@ -113,6 +115,14 @@ def test_a_placeholder_is_named_and_counted_until_it_is_said_to_be_real(name, co
     assert not warnings_on(name, values, {name: [code if isinstance(code, str) else float(code) for code in codes]})
 
 
+@pytest.mark.parametrize(("most", "code"), [(1, -1), (1, 9), (6, -1)])
+def test_a_small_code_is_named_only_where_it_would_be_added_up(most, code):
+    values = np.minimum(np.random.default_rng(0).poisson(0.5, N), most).astype(float)
+    values[:200] = code
+    assert f"is {code} in 200 rows" in Screen(N, N).placeholders_in("orders", values, is_money=True)
+    assert not warnings_on("orders", values)
+
+
 @pytest.mark.parametrize(
     ("name", "column", "cause"),
     [
@@ -123,6 +133,7 @@ def test_a_placeholder_is_named_and_counted_until_it_is_said_to_be_real(name, co
         ("row", lambda rng: 1_000 + 3 * rng.permutation(N), "an id"),
         ("accountId", lambda rng: 10**9 + rng.permutation(N), "an id"),
         ("card_number", lambda rng: rng.integers(10**15, 10**16, N), "an id"),
+        ("acct", lambda rng: rng.integers(10**7, 10**8, N), "an id"),
         ("country", lambda rng: ["uk"] * N, "the same value"),
         ("year", lambda rng: [2024] * N, "the same value"),
         ("fax", lambda rng: [np.nan] * N, "empty"),
