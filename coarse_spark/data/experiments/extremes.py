@@ -5,7 +5,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from coarse_spark.config.sizes import MAX_OUTLIERS
-from coarse_spark.core import CONTROL
+from coarse_spark.core import Design
 from coarse_spark.spark.frames import internal, selected, shown, to_pandas
 
 _LEAST_REMAINDER = 1e-6  # of a sum of squares; a smaller difference has lost too many of its digits
@@ -30,7 +30,7 @@ def find_extremes(rows: DataFrame, by_arm: pd.DataFrame, centre: float, id_colum
         name = F.concat(F.lit(f"{id_column} "), shown(rows, id_column))
     else:
         at_level = F.format_string("at level %s", internal("level"))
-        name = F.when(internal("arm") == CONTROL, "in the control group").otherwise(at_level)
+        name = F.when(internal("arm") == Design.baseline, "in the control group").otherwise(at_level)
     outcome = internal("raw_outcome")
     distance = F.abs(outcome - centre)
     furthest = rows.orderBy(distance.desc(), internal("key")).limit(MAX_OUTLIERS)
