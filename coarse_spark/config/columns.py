@@ -14,7 +14,7 @@ class Needs:
     """The input columns that a job reads, by their roles. Each dict maps a column to the config key that names it.
 
     `id`, `market` and `weight` hold the columns that those keys name, and `within` that of `same_offer_within`.
-    `offer`, `level` and `cluster` are the experiment's.
+    `offer`, `levels` and `cluster` are the experiment's.
     """
 
     id: str | None = None
@@ -25,7 +25,7 @@ class Needs:
     features: dict[str, str] = field(default_factory=dict)  # anything, with gaps
     categories: list[str] = field(default_factory=list)  # the features that are known to be text
     offer: str | None = None
-    level: str | None = None
+    levels: list[str] = field(default_factory=list)
     signed: bool = False  # whether levels may be negative
     weight: str | None = None
     cluster: str | None = None

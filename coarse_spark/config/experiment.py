@@ -8,6 +8,7 @@ from coarse_spark.config.columns import Needs
 from coarse_spark.errors import suggestion
 
 NO_OFFER_LEVEL = 0.0  # the level of a row that got nothing
+ON_LEVEL = 1.0  # the only level of a type that is on or off
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class ExperimentSpec:
         propensity: How each row's chance of its arm is known.
         offer: The column that names each row's arm.
         level: The column that holds each row's level.
+        level_by_type: In place of those two, the column that holds each type's level, in the order of `offers`.
         control: What `offer` calls the control group.
         bundles: Whether an arm may hold several types at once.
         features: The columns, known before the offer, that a policy may target on.
@@ -36,6 +38,7 @@ class ExperimentSpec:
     propensity: schema.Propensity
     offer: str | None = None
     level: str | None = None
+    level_by_type: Mapping[str, str] = field(default_factory=dict)
     control: str = "control"
     bundles: bool = False
     features: tuple[str, ...] = ()
@@ -54,6 +57,16 @@ class ExperimentSpec:
         return list(dict.fromkeys(name for name in names if name))
 
     @property
+    def level_columns(self) -> list[str]:
+        """The columns that hold levels."""
+        return [self.level] if self.level else list(self.level_by_type.values())
+
+    @property
+    def baseline_levels(self) -> dict[str, float]:
+        """The offer that the others are compared with, as the level of each type that it includes: no offer."""
+        return {}
+
+    @property
     def paid_on(self) -> list[str]:
         """The outcome columns that costs are paid on."""
         return list(dict.fromkeys(offer.cost.paid_on for offer in self.offers.values() if offer.cost.paid_on))
@@ -61,7 +74,7 @@ class ExperimentSpec:
     @property
     def later_columns(self) -> list[str]:
         """The columns that are not known before the offer is made."""
-        names = [self.outcome.column, self.offer, self.level, self.propensity.column, *self.paid_on]
+        names = [self.outcome.column, self.offer, *self.level_columns, self.propensity.column, *self.paid_on]
         return [name for name in names if name]
 
     @property
@@ -87,15 +100,14 @@ class ExperimentSpec:
             if offer.cost.paid_on:
                 measures[offer.cost.paid_on] = f"offers.{name}.cost.paid_on"
         measures[self.outcome.column] = "experiment.outcome"
-        if self.level:
-            measures[self.level] = "experiment.level"
+        measures |= dict.fromkeys(self.level_columns, "experiment.level")
         if self.propensity.column:
             measures[self.propensity.column] = "experiment.propensity"
         return Needs(
             measures=measures,
             features=dict.fromkeys(self.features, "experiment.features"),
             offer=self.offer,
-            level=self.level,
+            levels=self.level_columns,
             signed=any(offer.response.shape in ("auto", "free") for offer in self.offers.values()),
             cluster=self.cluster,
         )

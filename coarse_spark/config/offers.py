@@ -143,6 +143,11 @@ def _allowed_within(offer_type: OfferType, low: float, high: float) -> list[floa
     return [level for level in offer_type.levels if low <= level <= high] or ends
 
 
+def bundle_name(levels: Mapping[str, float]) -> str:
+    """The name of a tested bundle, from the level of each of its types: `coupon 5 + shipping 1`."""
+    return " + ".join(f"{name} {level:.7g}" for name, level in levels.items())
+
+
 def bundle_type(levels: dict[str, float], offers: dict[str, Offer]) -> tuple[OfferType, Coefficients]:
     """Describe a bundle that was an arm, as an on/off type whose effect owes nothing to its parts'.
 
@@ -154,7 +159,7 @@ def bundle_type(levels: dict[str, float], offers: dict[str, Offer]) -> tuple[Off
         The type, whose only level is 1, and the sources of its coefficients. It costs what its parts cost, and only
         customers who are eligible for all of them may have it.
     """
-    name = " + ".join(f"{type_name} {level:.7g}" for type_name, level in levels.items())
+    name = bundle_name(levels)
     curve = ConcaveCurve()
     effect = tuple(Linear({column: 1.0}) for column in curve_columns(name, curve))
     flags = [offers[type_name].eligible for type_name in levels]

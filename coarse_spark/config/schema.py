@@ -288,7 +288,7 @@ class Experiment(Section):
     outcome: Outcome
     offer: Name | None = None
     control: Annotated[Name, BeforeValidator(_boolean_as_text)] = "control"
-    level: Name | None = None
+    level: Name | dict[Name, Name] | None = None
     features: Annotated[list[Name], Field(max_length=MAX_FEATURES)] = []
     cluster: Name | None = None
     propensity: Propensity = Propensity(method="estimate")
@@ -302,7 +302,12 @@ class Experiment(Section):
     def _check(self) -> "Experiment":
         if not (self.offer or self.level):
             raise ValueError("name the column that holds each row's arm: offer, level or both")
-        for role, column in {"outcome": self.outcome.column, "offer": self.offer, "level": self.level}.items():
+        if self.offer and isinstance(self.level, dict):
+            raise ValueError("a level column for each type already says which types a row got; drop offer")
+        if len(set(self.level_columns)) < len(self.level_columns):
+            raise ValueError("level names one column for two types; give each its own, or use offer with one level")
+        roles = [("outcome", self.outcome.column), ("offer", self.offer)]
+        for role, column in roles + [("level", column) for column in self.level_columns]:
             if column in self.features:
                 raise ValueError(f"{column!r} is the {role}, so it cannot be a feature; remove it from features")
             if column and column == self.cluster:
@@ -314,6 +319,13 @@ class Experiment(Section):
         if self.estimator == "forest" and not self.features:
             raise ValueError("the forest needs features; list some, or drop estimator: forest")
         return self
+
+    @property
+    def level_columns(self) -> list[str]:
+        """The columns that `level` names."""
+        if isinstance(self.level, dict):
+            return list(self.level.values())
+        return [self.level] if self.level else []
 
 
 class Auto(Section):

@@ -67,8 +67,8 @@ class Settings(schema.Section):
             if not (self.experiment or offer.max or offer.levels or offer.effects):
                 raise ValueError(f"offers.{name}: give max (the largest level you would offer) or levels")
             self._check_curve(name, offer)
-        if self.experiment and not self.experiment.offer and len(self.offers) > 1:
-            raise ValueError("experiment.offer: with several offer types, name the column that holds each row's type")
+        if self.experiment:
+            self._check_arm_columns(self.experiment)
         if self.id and self.id == self.market:
             raise ValueError("id and market name the same column; drop one")
         if self.auto != schema.Auto() and self.segments != "auto":
@@ -90,6 +90,20 @@ class Settings(schema.Section):
             self.experiment_spec().check_real_values(self.needs().all)
         return self
 
+    def _check_arm_columns(self, experiment: schema.Experiment) -> None:
+        if isinstance(experiment.level, dict):
+            for name in experiment.level:
+                if name not in self.offers:
+                    raise ValueError(f"experiment.level: {name!r} is not among offers; use {', '.join(self.offers)}")
+            for name in self.offers:
+                if name not in experiment.level:
+                    raise ValueError(f"experiment.level: name the column of {name!r} too, or drop it from offers")
+        elif not experiment.offer and len(self.offers) > 1:
+            raise ValueError(
+                "experiment.offer: with several offer types, name the column that holds each row's type, or give "
+                "experiment.level a column for each type"
+            )
+
     def _check_curve(self, name: str, offer: schema.Offer) -> None:
         experiment = self.experiment
         is_free = isinstance(curve_of(offer), FreeCurve)
@@ -108,7 +122,7 @@ class Settings(schema.Section):
                 f"offers.{name}.cost.paid_on is learnt from an experiment; without one, give the expected cost as "
                 "cost.column"
             )
-        if paid_on in (*experiment.features, experiment.offer, experiment.level):
+        if paid_on in (*experiment.features, experiment.offer, *experiment.level_columns):
             raise ValueError(
                 f"offers.{name}.cost.paid_on: {paid_on!r} is a feature or the arm; name what happened after the "
                 "offer, or use cost.column"
@@ -147,12 +161,14 @@ class Settings(schema.Section):
         """The design of the experiment, which these settings must have."""
         experiment = self.experiment
         assert experiment
+        level = experiment.level
         return ExperimentSpec(
             offers=self.offers,
             outcome=experiment.outcome,
             propensity=experiment.propensity,
             offer=experiment.offer,
-            level=experiment.level,
+            level=level if isinstance(level, str) else None,
+            level_by_type={name: level[name] for name in self.offers} if isinstance(level, dict) else {},
             control=experiment.control,
             bundles=self.bundles,
             features=tuple(experiment.features),

@@ -169,7 +169,7 @@ def _faults(df: DataFrame, needs: Needs, source: str) -> list[Fault]:
             unusable = unusable | is_missing(number(df, name))
             reason = "missing, NaN or infinite"
         faults.append(Fault(f"{name!r} is {reason}", unusable, name))
-        if name in needs.amounts or (name == needs.level and not needs.signed):
+        if name in needs.amounts or (name in needs.levels and not needs.signed):
             faults.append(Fault(f"{name!r} is negative", number(df, name) < 0, name))
     for name in needs.flags:
         # A missing value becomes -1, so that it fails the test.

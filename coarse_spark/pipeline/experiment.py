@@ -63,7 +63,7 @@ class Experiment:
         design = columns.design(checked.good)
         spec = columns.experiment
         group = settings.same_offer_within
-        if group and not spec.cluster and were_randomised_whole(checked.good, group, columns.assigned_arm(design)):
+        if group and not spec.cluster and were_randomised_whole(checked.good, group, columns.arms.assigned(design)):
             spec = replace(spec, cluster=group)
         self.spec = spec
 

@@ -16,7 +16,7 @@ def read(spark, rows, names=("Coupon",), **experiment):
     design = columns.design(checked.good)
     arms = checked.good.select(
         "row",
-        F.when(columns.observed, columns.assigned_arm(design)).otherwise(-1).alias("arm"),
+        F.when(columns.observed, columns.arms.assigned(design)).otherwise(-1).alias("arm"),
         columns.outcome.alias("money"),
     ).distinct()
     return design, arms.toPandas().sort_values("row")

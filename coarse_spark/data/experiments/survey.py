@@ -114,14 +114,14 @@ def keyed_rows(
     # Single precision, so that a file saved in it gets the same folds.
     content = [
         *features.columns(df).values(),
-        columns.offer_type,
-        columns.level.cast("float"),
+        columns.arms.offer_type,
+        columns.arms.level.cast("float"),
         columns.outcome.cast("float"),
     ]
     added = {
         "key": row_keys(df, keys, content),
-        "assigned": columns.assigned_arm(design),
-        "level": columns.level,
+        "assigned": columns.arms.assigned(design),
+        "level": columns.arms.level,
         "raw_outcome": columns.raw_outcome,
         "outcome": columns.outcome,
         "known": columns.known_propensity,

@@ -118,8 +118,7 @@ def _roles(needs: Needs) -> dict[str, Role]:
     for name in (needs.id, needs.cluster, needs.within):
         if name and roles[name] is Role.LABEL and name != needs.market:
             roles[name] = Role.KEY
-    if needs.level:
-        roles[needs.level] = Role.LEVEL
+    roles |= dict.fromkeys(needs.levels, Role.LEVEL)
     return roles
 
 
