@@ -2,7 +2,7 @@
 
 The checks, the models, the search and the valuing are the package's. Only the queries and the passes are redone in
 pandas, and tests/evaluate/test_local.py holds the two to the same answers.
-It knows no tested bundles, and dates only as text.
+It knows tested bundles only from a column for each type, and dates only as text.
 """
 
 from functools import partial
@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from benchmarks import local_arms
 from coarse_spark import Policy
 from coarse_spark.config.settings import Settings
 from coarse_spark.config.sizes import MAX_OUTLIERS
@@ -172,11 +173,10 @@ def _hashes(values) -> np.ndarray:
 
 def _rows(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     experiment = settings.experiment
-    level, raw = table[experiment.level].astype(float), table[experiment.outcome.column].astype(float)
-    named = table[experiment.offer].map({name: d for d, name in enumerate(settings.offers)}) if experiment.offer else 0
+    raw = table[experiment.outcome.column].astype(float)
     raw = raw.fillna(0) if experiment.outcome.missing == "zero" else raw
     raw = raw.mask(raw.isin(as_stored(experiment.outcome.unknown)))
-    rows = pd.DataFrame({"offer_type": np.where(level == 0, -1, named).astype(int), "level": level, "raw_outcome": raw})
+    rows = local_arms.arms(table, settings.experiment_spec()).assign(raw_outcome=raw)
     return rows.assign(
         outcome=raw * experiment.outcome.scale,
         weight=table[settings.weight] if settings.weight else 1.0,
@@ -192,9 +192,9 @@ def _design(rows: pd.DataFrame, settings: Settings, table: pd.DataFrame):
     )
     curves = [part.curve for part in settings.parameters().types]
     curves = with_paid_ceilings(curves, {c.paid_on: table[c.paid_on].max() for c in curves if c.paid_on})
-    design = design_of(
-        levels, list(settings.offers), curves, bool(settings.experiment.propensity.column), settings.offers
-    )
+    bundles = local_arms.tested_bundles(table, settings.experiment_spec())
+    has_propensity = bool(settings.experiment.propensity.column)
+    design = design_of(levels, list(settings.offers), curves, has_propensity, settings.offers, bundles)
     tests = [(rows["offer_type"] == arm.offer_type) & (rows["level"] <= arm.high) for arm in design.arms]
     rows["assigned"] = np.select(tests, range(len(tests)))
     rows["arm"] = rows["assigned"].where(rows["raw_outcome"].notna(), -1)

@@ -255,7 +255,8 @@ class Settings(schema.Section):
             return
         for d, levels in enumerate(design.bundles, start=len(self.offers)):
             offer_type, coefficients = bundle_type(levels, self.offers)
-            self._check_tested_bundle(coefficients.name, levels)
+            if self.bundles:
+                self._check_tested_bundle(coefficients.name, levels)
             restrictions: tuple[Restriction, ...] = ()
             if found_gaps(design, d):
                 restrictions = (Restriction(arms=1),)  # the bit of the bundle's only arm

@@ -138,6 +138,11 @@ class OfferSpace:
         """Whether an offer may combine any types, whose profits then add up."""
         return self.bundles and self.additive
 
+    @cached_property
+    def withheld(self) -> Array:
+        """(D,) marks the types that were tested but may not be offered: bundles, in a space without `bundles`."""
+        return np.array([bool(offer_type.parts) and not self.bundles for offer_type in self.types])
+
     @property
     def has_listed_levels(self) -> bool:
         """Whether any type may have only listed levels."""
@@ -218,11 +223,11 @@ class OfferSpace:
             offers: (..., D).
 
         Returns:
-            (..., W) terms: `CLOSED` on the count of a vacant offer and on each enforced restriction that excludes the
-            offer, and otherwise 0.
+            (..., W) terms: `CLOSED` on the count of a vacant or `withheld` offer and on each enforced restriction
+            that excludes the offer, and otherwise 0.
         """
         terms = np.zeros((*offers.shape[:-1], self.layout.scored.stop))
-        terms[..., self.layout.count] = CLOSED * is_vacant(offers)
+        terms[..., self.layout.count] = CLOSED * is_vacant(offers[..., ~self.withheld])
         for d in range(len(self.types)):
             for row, restriction in self.restrictions(d):
                 is_closed = restriction.enforced & restriction.excludes(offers[..., d])
@@ -384,6 +389,8 @@ class OfferSpace:
             if rows:
                 all_barred = sums[..., rows.start] > (1 - _NEGLIGIBLE_SHARE) * sums[..., self.layout.count]
                 profits[d] = profits[d] + CLOSED * all_barred
+        for d in np.flatnonzero(self.withheld).tolist():
+            profits[d] = profits[d] + CLOSED
         best = np.maximum.reduce(profits)
         undecided = best > LAST_RESORT
         total = np.zeros(best.shape) - self._fee(None, sums)

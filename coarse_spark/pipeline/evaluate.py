@@ -78,7 +78,7 @@ def evaluate_frame(policy: Content, df: DataFrame, experiment: Mapping[str, Any]
         "weight": weight or needs.weight,
         "bundles": policy.assigner.space.bundles,
         "same_offer_within": policy.within,
-        "offers": _offers_to_value(policy, df, experiment.get("offer")),
+        "offers": _offers_to_value(policy, df, experiment),
         "experiment": {"features": [name for name in features if name in needs.features], **experiment},
     }
     settings = validated(Settings, keys, "Policy.evaluate's arguments")
@@ -101,7 +101,7 @@ def _settings_from_config(policy: Content, config: Config) -> Settings:
     return validated(Settings, keys, "the config")
 
 
-def _offers_to_value(policy: Content, df: DataFrame, offer_column: object) -> dict[str, dict[str, Any]]:
+def _offers_to_value(policy: Content, df: DataFrame, experiment: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """The config's keys for the policy's offer types, less any that is on no menu and was not tested again."""
     space = policy.assigner.space
     pairs = zip(policy.assigner.parameters.types, space.types, strict=True)
@@ -112,6 +112,9 @@ def _offers_to_value(policy: Content, df: DataFrame, offer_column: object) -> di
             wanted |= set(space.levels_of(offer))
     if not wanted:
         return offers
+    if isinstance(experiment.get("level"), Mapping):
+        wanted |= set(experiment["level"])
+    offer_column = experiment.get("offer")
     if isinstance(offer_column, str) and offer_column in df.columns:
         labels = df.select(text(df, offer_column)).dropna().distinct().limit(_MOST_LABELS).collect()
         tested = {folded(label) for (label,) in labels}

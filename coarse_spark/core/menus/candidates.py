@@ -122,12 +122,12 @@ def nudges(space: OfferSpace, menu: Array) -> Array:
 
 
 def _single_offers(space: OfferSpace, levels: list[Array]) -> Array:
-    """Make (offers, D) offers of one type each, from each type's levels."""
+    """Make (offers, D) offers of one type each, from each type's levels. Withheld types get none."""
     counts = [len(type_levels) for type_levels in levels]
     offers = space.vacant(sum(counts))
     types = np.repeat(np.arange(len(levels)), counts)
     offers[np.arange(len(offers)), types] = np.concatenate(levels)
-    return offers
+    return offers[~space.withheld[types]]
 
 
 class _Swap(NamedTuple):

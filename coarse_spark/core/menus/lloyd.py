@@ -251,7 +251,8 @@ def paper_starts(space: OfferSpace, matrix: Array, size: int, seed: int, starts:
     rng = np.random.default_rng(seed)
     customers = rng.integers(matrix.shape[1], size=(starts, size))
     levels = space.best_levels(matrix.T[customers])
-    kept = rng.integers(len(space.types), size=(starts, size, 1)) == np.arange(len(space.types))
+    offered_types = np.flatnonzero(~space.withheld)
+    kept = offered_types[rng.integers(len(offered_types), size=(starts, size, 1))] == np.arange(len(space.types))
     return levels if space.combines else np.where(kept, levels, np.nan)
 
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from coarse_spark.core import Arm, Array, Curve, Design, FreeCurve
+from coarse_spark.config.offers import bundle_name
+from coarse_spark.core import Arm, Array, ConcaveCurve, Curve, Design, FreeCurve
 from coarse_spark.core.design import NO_TYPE
 from coarse_spark.errors import InputError, counted
 
@@ -25,6 +26,7 @@ def design_of(
     curves: Sequence[Curve],
     known_propensity: bool,
     signed: Container[str] = (),
+    bundles: Sequence[dict[str, float]] = (),
 ) -> Design:
     """Turn the tested levels into arms: the control group, and then each type's arms in the order of their levels.
 
@@ -36,6 +38,7 @@ def design_of(
         curves: Their curves.
         known_propensity: Whether a column gives each row's propensity, in which case no levels are pooled.
         signed: The names of the types that may have negative levels, which make their curves free.
+        bundles: The tested bundles, each as its types' levels by name. They are on/off types, after those named.
 
     Returns:
         The design, in which each free curve has a knot at each of its arms.
@@ -44,7 +47,8 @@ def design_of(
         InputError: If the control group or a type has too few rows, a type has a negative level that it may not have,
             or a known propensity comes with too many levels.
     """
-    curves = list(curves)
+    names = [*names, *map(bundle_name, bundles)]
+    curves = [*curves, *(ConcaveCurve() for _ in bundles)]
     levels = levels.sort_values(["offer_type", "low"])
     control = levels[levels["offer_type"] == NO_TYPE]
     control_rows = int(control["rows"].sum())
@@ -66,10 +70,7 @@ def design_of(
             curves[d] = curve
         rows = tested["rows"].to_numpy()
         if rows.sum() < FEWEST_ROWS:
-            raise InputError(
-                f"offers.{name} has {counted(rows.sum(), 'row')} with an outcome in the experiment, and needs at least "
-                f"{FEWEST_ROWS}. Check its spelling in the offer column, or drop it."
-            )
+            raise _too_few_rows(name, rows.sum(), d >= len(names) - len(bundles), bundles)
         if known_propensity and len(tested) > _MOST_KNOWN_ARMS:
             raise InputError(
                 f"experiment.propensity: a known propensity needs at most {_MOST_KNOWN_ARMS} levels of each offer, "
@@ -80,7 +81,7 @@ def design_of(
         else:
             runs = np.arange(len(tested))
         arms += [_arm(d, curve, run) for _, run in tested.groupby(runs)]
-    return Design(tuple(curves), tuple(arms)).freed()
+    return Design(tuple(curves), tuple(arms), bundles=tuple(bundles)).freed()
 
 
 def with_paid_ceilings(curves: Sequence[Curve], largest: Mapping[str, float]) -> list[Curve]:
@@ -96,6 +97,19 @@ def with_paid_ceilings(curves: Sequence[Curve], largest: Mapping[str, float]) ->
     return [
         replace(curve, paid_ceiling=1.0) if curve.paid_on and largest[curve.paid_on] <= 1 else curve for curve in curves
     ]
+
+
+def _too_few_rows(name: str, rows: int, is_bundle: bool, bundles: Sequence[dict[str, float]]) -> InputError:
+    """The error for a type or a tested bundle that has fewer than `FEWEST_ROWS`."""
+    finding = f"has {counted(rows, 'row')} with an outcome in the experiment, and needs at least {FEWEST_ROWS}"
+    if is_bundle:
+        return InputError(f"The tested bundle {name!r} {finding}. Correct those rows' levels, or leave the rows out.")
+    if any(name in bundle for bundle in bundles):
+        return InputError(
+            f"offers.{name}, given alone, {finding}. If it was tested only with other types, make each mix an offer of "
+            "its own, and name it in an offer column."
+        )
+    return InputError(f"offers.{name} {finding}. Check its spelling in the offer column, or drop it.")
 
 
 def _pooled_runs(levels: Array, rows: Array) -> Array:

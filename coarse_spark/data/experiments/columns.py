@@ -1,13 +1,12 @@
 """An experiment's columns: each row's arm, outcome, weight and cost."""
 
-from dataclasses import replace
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from coarse_spark.config.experiment import ExperimentSpec
-from coarse_spark.config.offers import bundle_name, bundle_rate, curve_of, linear
-from coarse_spark.core import ConcaveCurve, Design
+from coarse_spark.config.offers import bundle_rate, curve_of, linear
+from coarse_spark.core import Design
 from coarse_spark.core.design import NO_TYPE
 from coarse_spark.data.checks import Fault
 from coarse_spark.data.experiments.arms import design_of, with_paid_ceilings
@@ -94,14 +93,11 @@ class ExperimentColumns:
         )
         levels = to_pandas(grouped.limit(_MOST_EXACT_LEVELS) if has_propensity else grouped)
 
-        names = list(self.offers) + [bundle_name(bundle) for bundle in self.arms.bundles]
         curves = [curve_of(offer) for offer in self.offers.values()]
-        curves += [ConcaveCurve() for _ in self.arms.bundles]
         largest_paid = {name: levels[alias].max() for name, alias in paid_aliases.items()}
         curves = with_paid_ceilings(curves, largest_paid)
         signed = [name for name, offer in self.offers.items() if offer.response.shape in ("auto", "free")]
-        design = design_of(levels, names, curves, has_propensity, signed)
-        return replace(design, bundles=tuple(self.arms.bundles))
+        return design_of(levels, list(self.offers), curves, has_propensity, signed, self.arms.bundles)
 
     def _paid(self, df: DataFrame, name: str) -> Column:
         """A column that costs are paid on. It may be empty for the rows whose cost does not depend on it."""
