@@ -60,6 +60,8 @@ def _offer(rng: np.random.Generator, name: str, is_experiment: bool) -> dict:
         offer["effects"] = {level: f"{name} at {level:g}" for level in LEVELS}
     if (is_experiment or "effects" in offer) and rng.random() < 0.25:
         offer["response"] = "free"
+    if rng.random() < 0.25:
+        offer["cost"] = offer["cost"] | {"fixed": pick(rng, 0.3, "price")}
     return offer
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from coarse_spark.config.schema import SHAPE_KEYS, Offer, Rate
+from coarse_spark.config.schema import SHAPE_KEYS, Cost, Offer, Rate
 from coarse_spark.config.sizes import MAX_LEVELS
 from coarse_spark.core import Coefficients, ConcaveCurve, Curve, Design, FreeCurve, Gap, Linear, OfferType, Restriction
 from coarse_spark.core.matrix import curve_columns, paid_columns
@@ -43,6 +43,13 @@ def linear(rate: Rate) -> Linear:
     return Linear(constant=rate.scale * (rate.value or 0.0))
 
 
+def fixed_cost(cost: Cost) -> Linear | None:
+    """What each customer who gets an offer costs, whatever its level; None if that is nothing."""
+    if isinstance(cost.fixed, str):
+        return Linear({cost.fixed: 1.0})
+    return Linear(constant=cost.fixed) if cost.fixed else None
+
+
 def coefficients_of(name: str, offer: Offer, curve: Curve) -> Coefficients:
     """Say how an offer type's coefficients are read from the input's columns.
 
@@ -58,16 +65,17 @@ def coefficients_of(name: str, offer: Offer, curve: Curve) -> Coefficients:
         The sources of its effect and cost, as yet without eligibility or restrictions.
     """
     cost = linear(offer.cost)
+    fixed = fixed_cost(offer.cost)
     if not offer.effects:
         given_columns = [getattr(offer, coefficient, None) for coefficient in curve.effect_names]
         columns = zip(given_columns, curve_columns(name, curve), strict=True)
         effect = tuple(Linear({given or default: 1.0}) for given, default in columns)
-        return Coefficients(name, curve, effect, cost, paid=paid_columns(name, curve))
+        return Coefficients(name, curve, effect, cost, paid=paid_columns(name, curve), fixed=fixed)
     responses = curve.response(list(offer.effects))
     projection = curve.projection(responses).tolist()
     effect = tuple(Linear(dict(zip(offer.effects.values(), weights, strict=True))) for weights in projection)
     levels = {column: level for level, column in offer.effects.items()}
-    return Coefficients(name, curve, effect, cost, centre=float(responses.mean()), arm_columns=levels)
+    return Coefficients(name, curve, effect, cost, centre=float(responses.mean()), arm_columns=levels, fixed=fixed)
 
 
 def offer_keys(coefficients: Coefficients) -> dict[str, Any]:
@@ -86,6 +94,8 @@ def offer_keys(coefficients: Coefficients) -> dict[str, Any]:
         rate = {"column": column, "scale": scale}
     else:
         rate = {"value": coefficients.cost.constant}
+    if coefficients.fixed:
+        rate["fixed"] = next(iter(coefficients.fixed.columns), coefficients.fixed.constant)
     response: dict[str, Any] = {"shape": curve.shape}
     if isinstance(curve, ConcaveCurve) and curve.shape in SHAPE_KEYS:
         response[SHAPE_KEYS[curve.shape]] = curve.parameter
@@ -164,9 +174,11 @@ def bundle_type(levels: dict[str, float], offers: dict[str, Offer]) -> tuple[Off
     effect = tuple(Linear({column: 1.0}) for column in curve_columns(name, curve))
     flags = [offers[type_name].eligible for type_name in levels]
     eligible = tuple(column for column in flags if column)
-    cost = bundle_rate(levels, {type_name: offers[type_name].cost for type_name in levels})
+    costs = {type_name: offers[type_name].cost for type_name in levels}
+    cost = bundle_rate(levels, costs)
+    fixed = bundle_fixed_cost(levels, costs)
     offer_type = OfferType(name, curve, low=1.0, high=1.0, levels=(1.0,), tested=(1.0,), parts=tuple(levels.items()))
-    return offer_type, Coefficients(name, curve, effect, cost, eligible=eligible)
+    return offer_type, Coefficients(name, curve, effect, cost, eligible=eligible, fixed=fixed)
 
 
 def bundle_rate(levels: dict[str, float], rates: Mapping[str, Rate]) -> Linear:
@@ -179,15 +191,13 @@ def bundle_rate(levels: dict[str, float], rates: Mapping[str, Rate]) -> Linear:
     Returns:
         The money for the whole bundle, as a function of the input's columns.
     """
-    columns: dict[str, float] = {}
-    constant = 0.0
-    for name, level in levels.items():
-        rate = linear(rates[name])
-        units = level ** rates[name].exponent
-        constant += units * rate.constant
-        for column, weight in rate.columns.items():
-            columns[column] = columns.get(column, 0) + units * weight
-    return Linear(columns, constant)
+    return Linear.total((level ** rates[name].exponent, linear(rates[name])) for name, level in levels.items())
+
+
+def bundle_fixed_cost(levels: dict[str, float], costs: Mapping[str, Cost]) -> Linear | None:
+    """Add up the fixed costs of a bundle's types, which `levels` names. It is None if none has any."""
+    parts = [fixed_cost(costs[name]) for name in levels]
+    return Linear.total((1.0, part) for part in parts if part) if any(parts) else None
 
 
 def offer_type_of(name: str, offer: Offer, curve: Curve, tested: tuple[float, ...]) -> OfferType:

@@ -3,6 +3,7 @@
 docs/configuration.md says what each key means.
 """
 
+import math
 import re
 from numbers import Real
 from typing import Annotated, Any, ClassVar, Literal
@@ -33,6 +34,12 @@ def _number_or_date(value: Any) -> float | str:
         return float(_not_boolean(value))
     except (TypeError, ValueError):
         raise ValueError("give a number, or a date such as 1970-01-01") from None
+
+
+def _amount_or_name(value: Any) -> Any:
+    if isinstance(_not_boolean(value), Real) and not 0 <= value < math.inf:  # it would be taken for a column's name
+        raise ValueError("give a number that is 0 or more, or a column")
+    return value
 
 
 _Number = BeforeValidator(_not_boolean)
@@ -128,9 +135,26 @@ class Rate(Section):
 
 
 class Cost(Rate):
-    """`offers.<name>.cost`: a rate. With `paid_on`, the expected value of that outcome column multiplies it."""
+    """`offers.<name>.cost`: a rate, a `fixed` amount for each customer who gets the offer, or both.
+
+    With `paid_on`, the expected value of that outcome column multiplies the rate.
+    """
 
     paid_on: Name | None = None
+    fixed: Annotated[Amount | Name | None, BeforeValidator(_amount_or_name)] = None
+
+    @model_validator(mode="after")
+    def _check(self) -> "Cost":
+        if self.fixed is None or self.value is not None or self.column:
+            self._require_one("value", "column")
+        elif self.paid_on or self.scale != 1 or self.exponent != 1:
+            raise ValueError("scale, exponent and paid_on apply to the rate and not to fixed; give value or column")
+        return self
+
+    @property
+    def fixed_column(self) -> str | None:
+        """The column of fixed costs, if `fixed` names one."""
+        return self.fixed if isinstance(self.fixed, str) else None
 
 
 class Response(Section):

@@ -185,7 +185,7 @@ class Settings(schema.Section):
         keys = self.model_dump(include={"id", "market", "weight", "seed", "bundles", "same_offer_within", "experiment"})
         is_net = bool(self.experiment and self.experiment.outcome.net_of_cost)
         # The cost's size changes the curves only if it is added back to the outcome.
-        ignored_cost_keys = set() if is_net else {"value", "scale"}
+        ignored_cost_keys = set() if is_net else {"value", "scale", "fixed"}
         offers = [
             (name, offer.response, offer.eligible, offer.is_signed, offer.cost.model_dump(exclude=ignored_cost_keys))
             for name, offer in self.offers.items()
@@ -343,7 +343,8 @@ class Settings(schema.Section):
                 for effect_name, source in zip(coefficients.curve.effect_names, coefficients.effect, strict=False):
                     key = "effects" if offer.effects else effect_name
                     needs.parameters |= dict.fromkeys(source.columns, f"offers.{name}.{key}")
-            needs.amounts |= _named({f"offers.{name}.cost": offer.cost.column})
+            costs = {"cost.fixed": offer.cost.fixed_column, "cost": offer.cost.column}
+            needs.amounts |= _named(costs, f"offers.{name}.")
         if not self.experiment:
             return needs
         of_experiment = self.experiment_spec().needs()
@@ -463,7 +464,7 @@ def _restricted(
     """The type at index `d` and its coefficients, each with these restrictions."""
     untested = untested_column(d) if restrictions and restrictions[0].arms else None
     return (
-        replace(offer_type, restrictions=restrictions),
+        replace(offer_type, restrictions=restrictions, has_fixed_cost=bool(coefficients.fixed)),
         replace(coefficients, restrictions=restrictions, untested=untested),
     )
 

@@ -46,31 +46,34 @@ def _consecutive_slices(sizes: Iterable[int], start: int) -> list[slice]:
 class Layout:
     """Which rows of the customer matrix hold what.
 
-    In order, they are each type's effect coefficients, each type's cost coefficients, a row of ones, and each type's
-    restrictions, as a 1 for the customers that they cover. Any extras follow.
+    In order, they are each type's effect coefficients, each type's cost coefficients, any fixed costs, a row of ones,
+    and each type's restrictions, as a 1 for the customers that they cover. Any extras follow.
 
     Args:
         curves: Each offer type's curve.
         restrictions: How many restrictions each type has.
+        has_fixed_cost: Whether each type has a fixed cost.
 
     Attributes:
         effect: By type, the rows of its effect coefficients.
         cost: By type, the rows of its cost coefficients.
+        fixed: By type, the row of its fixed cost, as a slice that is empty if it has none.
         count: The row of ones, which among a segment's sums is its number of customers.
         effects: The rows of all types' effect coefficients.
-        costs: The rows of all types' cost coefficients.
+        costs: The rows of all types' cost coefficients and fixed costs.
         restricted: By type, the rows of its restrictions.
         scored: All the rows that a customer's choice depends on.
         ideal_levels: The last D rows, where Algorithm 1 appends the ideal levels.
         hashed: The rows of the coefficients, in the order in which stored policies hash them to break ties.
     """
 
-    def __init__(self, curves: Sequence[Curve], restrictions: Sequence[int]) -> None:
+    def __init__(self, curves: Sequence[Curve], restrictions: Sequence[int], has_fixed_cost: Sequence[bool]) -> None:
         effect_sizes = [len(curve.effect_names) for curve in curves]
         cost_sizes = [cost_terms(curve) for curve in curves]
         self.effect = _consecutive_slices(effect_sizes, start=0)
         self.cost = _consecutive_slices(cost_sizes, start=sum(effect_sizes))
-        self.count = sum(effect_sizes) + sum(cost_sizes)
+        self.fixed = _consecutive_slices(map(int, has_fixed_cost), start=self.cost[-1].stop)
+        self.count = self.fixed[-1].stop
         self.effects = slice(0, self.cost[0].start)
         self.costs = slice(self.cost[0].start, self.count)
         self.restricted = [range(rows.start, rows.stop) for rows in _consecutive_slices(restrictions, self.count + 1)]
@@ -88,6 +91,17 @@ class Linear:
     columns: dict[str, float] = field(default_factory=dict)
     constant: float = 0.0
 
+    @classmethod
+    def total(cls, terms: Iterable[tuple[float, "Linear"]]) -> "Linear":
+        """Add up some of these, each given after the factor that multiplies it."""
+        columns: dict[str, float] = {}
+        constant = 0.0
+        for factor, term in terms:
+            constant += factor * term.constant
+            for name, weight in term.columns.items():
+                columns[name] = columns.get(name, 0) + factor * weight
+        return cls(columns, constant)
+
 
 @dataclass(frozen=True)
 class Coefficients:
@@ -103,6 +117,7 @@ class Coefficients:
     eligible: tuple[str, ...] = ()  # columns that must all be true
     untested: str | None = None  # the column of `Design.untested`, where restrictions go by it
     paid: tuple[str, ...] = ()
+    fixed: Linear | None = None  # the cost of each customer who gets the type, whatever the level
 
 
 @dataclass(frozen=True)
@@ -134,7 +149,8 @@ class Parameters:
     def layout(self) -> Layout:
         """Which rows of the matrix hold what."""
         curves = [source.curve for source in self.types]
-        return Layout(curves, [len(source.restrictions) for source in self.types])
+        restrictions = [len(source.restrictions) for source in self.types]
+        return Layout(curves, restrictions, [bool(source.fixed) for source in self.types])
 
     @cached_property
     def rows(self) -> list[Linear]:
@@ -144,6 +160,7 @@ class Parameters:
             rows.extend(source.effect)
         for source in self.types:
             rows.extend([source.cost] * cost_terms(source.curve))
+        rows.extend(source.fixed for source in self.types if source.fixed)
         rows.append(Linear(constant=1.0))
         for source in self.types:
             rows.extend([Linear()] * len(source.restrictions))
@@ -155,8 +172,8 @@ class Parameters:
 
     @property
     def cost_columns(self) -> list[str]:
-        """The input columns that the cost rates read."""
-        return columns_of(source.cost for source in self.types)
+        """The input columns that the cost rates and the fixed costs read."""
+        return columns_of(cost for source in self.types for cost in (source.cost, source.fixed) if cost)
 
     @property
     def eligible_columns(self) -> list[str]:
@@ -229,6 +246,7 @@ class Parameters:
         is_barred = matrix[self.layout.restricted[d].start] > 0
         matrix[self.layout.effect[d], is_barred] = 0
         matrix[self.layout.cost[d], is_barred] = 0
+        matrix[self.layout.fixed[d], is_barred] = 0
 
     def _restrict(self, matrix: Array, d: int, columns: Mapping[str, Array]) -> None:
         """Fill in the rows of a type's restrictions, in place."""

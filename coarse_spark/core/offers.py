@@ -67,6 +67,7 @@ class OfferType:
     tested: tuple[float, ...] = ()  # ascending; the levels that the curves were fitted on, where known
     restrictions: tuple[Restriction, ...] = ()
     parts: tuple[tuple[str, float], ...] = ()  # for a bundle that was tested as one, its types and levels
+    has_fixed_cost: bool = False
 
     @cached_property
     def grid(self) -> Array:
@@ -131,7 +132,8 @@ class OfferSpace:
     def layout(self) -> Layout:
         """Which rows of the customer matrix hold what."""
         curves = [offer_type.curve for offer_type in self.types]
-        return Layout(curves, [len(offer_type.restrictions) for offer_type in self.types])
+        restrictions = [len(offer_type.restrictions) for offer_type in self.types]
+        return Layout(curves, restrictions, [offer_type.has_fixed_cost for offer_type in self.types])
 
     @property
     def combines(self) -> bool:
@@ -283,6 +285,7 @@ class OfferSpace:
                 basis = cost_basis(self.types[d].curve, offers[..., d])
                 for row, term in enumerate(basis, start=self.layout.cost[d].start):
                     terms[..., row] = np.where(present[..., d], resource.cost * term, 0)
+                terms[..., self.layout.fixed[d]] = resource.cost * present[..., d, None]
         if resource.effect:
             for d in covered:
                 basis = self.types[d].curve.effect_basis(offers[..., d])
@@ -382,7 +385,9 @@ class OfferSpace:
             The (..., D) offers, and their (...) profits. An offer is vacant where every type is barred.
         """
         profits = [
-            profit_at(offer_type.curve, *self._coefficients(d, sums), levels[..., d]) - self._fee(d, sums)
+            profit_at(offer_type.curve, *self._coefficients(d, sums), levels[..., d])
+            - self._fixed_cost(d, sums)
+            - self._fee(d, sums)
             for d, offer_type in enumerate(self.types)
         ]
         for d, rows in enumerate(self.layout.restricted):
@@ -470,6 +475,15 @@ class OfferSpace:
             markup = sum(resource.cost * price for resource, price in prices)
             cost = (1 + markup) * cost
         return effect, cost
+
+    def _fixed_cost(self, d: int, sums: Array) -> Array | float:
+        """Return a type's (...) fixed cost, adjusted for the prices. It bears on the choice of type, not of level."""
+        if not self.types[d].has_fixed_cost:
+            return 0.0
+        markup = sum(
+            resource.cost * price for resource, price in self.prices.items() if resource.offer_type in (None, d)
+        )
+        return (1 + markup) * sums[..., self.layout.fixed[d].start]
 
     def _fee(self, d: int | None, sums: Array) -> Array | float:
         """Return the (...) price of these customers' places in one type or, with None, of contacting them at all."""

@@ -111,6 +111,7 @@ def _arm_tallies(scorer: Scorer, space: OfferSpace, centre: float, batch: Batch)
         curve = design.curves[d]
         effect = dot(batch.unweighted[layout.effect[d]].T, curve.basis_at_response(design.responses[arm]))
         cost = dot(batch.unweighted[layout.cost[d]].T, cost_basis(curve, design.levels[arm]))
+        cost = cost + batch.unweighted[layout.fixed[d]].sum(axis=0)
         scores = scorer.scores(batch, effect, design.arm_contrast(arm, observed_arm))
         tallies[arm, 1] = scorer.tally(batch, np.array([scores, effect, cost]), available[:, arm])
     return tallies

@@ -156,6 +156,8 @@ def _stored_type(offer_type: OfferType, coefficients: Coefficients) -> dict[str,
     for name, effect in zip(coefficients.curve.effect_names, coefficients.effect, strict=True):
         stored[name] = asdict(effect)
     stored["cost"] = asdict(coefficients.cost)
+    if coefficients.fixed:
+        stored["fixed_cost"] = asdict(coefficients.fixed)
     stored["centre"] = coefficients.centre
     return stored
 
@@ -166,11 +168,20 @@ def _offer_type(stored: dict[str, Any]) -> tuple[OfferType, Coefficients]:
     curve = curve_from_json(stored["curve"])
     effect = tuple(Linear(**stored[key]) for key in curve.effect_names)
     cost = Linear(**stored["cost"])
+    fixed = Linear(**stored["fixed_cost"]) if "fixed_cost" in stored else None
     levels = tuple(stored["levels"])
     tested = tuple(stored["tested"])
     restrictions = tuple(Restriction(**restriction) for restriction in stored["restrictions"])
     offer_type = OfferType(
-        name, curve, stored["min"], stored["max"], levels, tested, restrictions, tuple(stored["parts"].items())
+        name,
+        curve,
+        stored["min"],
+        stored["max"],
+        levels,
+        tested,
+        restrictions,
+        tuple(stored["parts"].items()),
+        has_fixed_cost=bool(fixed),
     )
     coefficients = Coefficients(
         name,
@@ -183,6 +194,7 @@ def _offer_type(stored: dict[str, Any]) -> tuple[OfferType, Coefficients]:
         eligible=tuple(stored["eligible"]),
         untested=stored["untested"],
         paid=paid_columns(name, curve),
+        fixed=fixed,
     )
     return offer_type, coefficients
 

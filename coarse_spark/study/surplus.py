@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coarse_spark.core import Array, AssignmentRule, Batch, OfferSpace
+from coarse_spark.core import BUDGET, Array, AssignmentRule, Batch, OfferSpace
 from coarse_spark.core.rule import options_of
 from coarse_spark.core.sums import sums_by_label
 
@@ -37,7 +37,11 @@ class Valuation:
         worth = (worth_by_type * ~is_paid_out).sum(axis=-1)
         if not is_paid_out.any():
             return worth
-        return worth + self.space.cost(np.where(is_paid_out, offers, np.nan), sums)
+        # A fixed cost, such as postage, does not reach the customer.
+        terms = self.space.use_terms(BUDGET, np.where(is_paid_out, offers, np.nan))
+        layout = self.space.layout
+        rates = slice(layout.cost[0].start, layout.cost[-1].stop)
+        return worth + np.einsum("...i,...i->...", terms[..., rates], sums[..., rates])
 
     def at_ideal(self, matrix: Array) -> Array:
         """Value full personalisation.

@@ -14,7 +14,7 @@ ALWAYS = """
     id market weight explore segments allow_no_offer method seed same_offer_within bad_rows
     auto.max_segments auto.segment_cost auto.target_share auto.by budget.total budget.per_market
     limits.max_offered limits.min_customers limits.min_return rules.depth rules.features
-    offers.*.cost.value offers.*.cost.column offers.*.cost.scale offers.*.cost.paid_on
+    offers.*.cost.value offers.*.cost.column offers.*.cost.scale offers.*.cost.paid_on offers.*.cost.fixed
     offers.*.eligible offers.*.budget offers.*.max_customers offers.*.alpha offers.*.beta offers.*.effects
     experiment.outcome.column experiment.outcome.scale experiment.outcome.net_of_cost experiment.outcome.missing
     experiment.offer experiment.level experiment.features experiment.cluster experiment.estimator experiment.folds

@@ -1,11 +1,10 @@
 """An experiment's columns: each row's arm, outcome, weight and cost."""
 
-
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from coarse_spark.config.experiment import ExperimentSpec
-from coarse_spark.config.offers import bundle_rate, curve_of, linear
+from coarse_spark.config.offers import bundle_fixed_cost, bundle_rate, curve_of, fixed_cost, linear
 from coarse_spark.core import Design
 from coarse_spark.core.design import NO_TYPE
 from coarse_spark.data.checks import Fault
@@ -111,15 +110,17 @@ class ExperimentColumns:
         return F.when(is_missing(value), 0.0).otherwise(value)
 
     def _cost(self, df: DataFrame) -> Column:
-        """What each row's offer cost: `rate * abs(level) ** exponent`, times any column that it is paid on."""
+        """What each row's offer cost: `rate * abs(level) ** exponent`, times any `paid_on`, plus any fixed cost."""
         rates = {name: offer.cost for name, offer in self.offers.items()}
         costs_by_type = []
         for rate in rates.values():
             units = F.pow(F.abs(self.arms.level), rate.exponent)
             paid_on = self.paid[rate.paid_on] if rate.paid_on else 1.0
             costs_by_type.append(linear_column(df, linear(rate)) * units * paid_on)
-        costs_by_type += [linear_column(df, bundle_rate(levels, rates)) for levels in self.arms.bundles]
+        bundles = self.arms.bundles
+        costs_by_type += [linear_column(df, bundle_rate(levels, rates)) for levels in bundles]
+        fixed_costs = [*map(fixed_cost, rates.values()), *(bundle_fixed_cost(levels, rates) for levels in bundles)]
         cost = F.when(self.arms.offer_type == NO_TYPE, 0.0)
-        for d, type_cost in enumerate(costs_by_type):
-            cost = cost.when(self.arms.offer_type == d, type_cost)
+        for d, (by_rate, fixed) in enumerate(zip(costs_by_type, fixed_costs, strict=True)):
+            cost = cost.when(self.arms.offer_type == d, by_rate + linear_column(df, fixed) if fixed else by_rate)
         return cost
