@@ -261,7 +261,7 @@ class Settings(schema.Section):
             if found_gaps(design, d):
                 restrictions = (Restriction(arms=1),)  # the bit of the bundle's only arm
             elif coefficients.eligible:
-                restrictions = (Restriction(),)
+                restrictions = (Restriction(),)  # which bars only those who are not eligible
             yield _restricted(offer_type, coefficients, restrictions, d)
 
     def _check_tested_bundle(self, bundle_name: str, levels: Mapping[str, float]) -> None:
@@ -462,6 +462,7 @@ def _restricted(
     offer_type: OfferType, coefficients: Coefficients, restrictions: tuple[Restriction, ...], d: int
 ) -> tuple[OfferType, Coefficients]:
     """The type at index `d` and its coefficients, each with these restrictions."""
+    # Without arms in the first restriction, only `eligible` bars anyone, and no column of untested arms is read.
     untested = untested_column(d) if restrictions and restrictions[0].arms else None
     return (
         replace(offer_type, restrictions=restrictions, has_fixed_cost=bool(coefficients.fixed)),

@@ -23,9 +23,10 @@ _Value = TypeVar("_Value")
 
 @dataclass(frozen=True)
 class Restriction:
-    """The levels of a type that are known to work for customers who could not have got these arms (`Design.bits`).
+    """The levels of a type that are known to work for customers who could not have got some arms.
 
-    A type's first restriction is empty, and covers everyone who cannot have the type at all.
+    `arms` is the `Design.bit_mask` of those arms. The levels run from `low` to `high`, and by default there are none.
+    A type's first restriction has none, and covers everyone who cannot have the type at all.
     """
 
     arms: int = 0
@@ -63,7 +64,7 @@ class Layout:
         costs: The rows of all types' cost coefficients and fixed costs.
         restricted: By type, the rows of its restrictions.
         scored: All the rows that a customer's choice depends on.
-        ideal_levels: The last D rows, where Algorithm 1 appends the ideal levels.
+        ideal_levels: The last rows, one for each type, where the paper's Algorithm 1 appends the ideal levels.
         hashed: The rows of the coefficients, in the order in which stored policies hash them to break ties.
     """
 
@@ -215,7 +216,7 @@ class Parameters:
         Returns:
             The (W, N) matrix.
         """
-        matrix = np.empty((len(self.rows), len(columns["c0"])))
+        matrix = np.empty((len(self.rows), len(columns["c0"])))  # c0 is the first of the `aliases`
         for values, row in zip(matrix, self.rows, strict=True):
             values[:] = row.constant
             for name, weight in row.columns.items():
@@ -223,7 +224,7 @@ class Parameters:
         if self.groups:
             return self._restricted_as_any_member(matrix)
         for source, rows in zip(self.types, self.layout.effect, strict=True):
-            if source.centre is not None:
+            if source.centre is not None:  # a curve that was fitted to effects at arms is not allowed to fall
                 matrix[rows] = source.curve.restricted(matrix[rows], source.centre)
         for d, source in enumerate(self.types):
             if source.paid:

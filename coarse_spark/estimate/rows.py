@@ -15,16 +15,16 @@ _NEGLIGIBLE_WEIGHT = 1e-6  # multiplies the weight of a row that says next to no
 
 
 class Rows(NamedTuple):
-    """Some rows of an experiment: (N, features), (N, `Design.paid_on`), and (N,) arrays named as their columns are."""
+    """N rows of an experiment. From `arm` on, the arrays are (N,), and are named as their columns are."""
 
-    features: Array
-    paid: Array
+    features: Array  # (N, features)
+    paid: Array  # (N, columns of `Design.paid_on`): the outcomes that costs are paid on
     arm: Array
     level: Array
     outcome: Array
     known: Array  # the row's propensity, or NaN where it is not known
     weight: Array
-    unit: Array
+    unit: Array  # the key of what was randomised: the row, or its cluster
 
     @classmethod
     def of(cls, frame: pd.DataFrame, setup: "Setup") -> "Rows":
@@ -52,8 +52,8 @@ class Setup:
     estimate_propensity: bool = True
     seed: int = 0
     chosen: CurveEstimator | None = None  # by the user, to stand alone
-    regressor: Any = None
-    clustered: bool = False
+    regressor: Any = None  # the user's scikit-learn regressor, from `experiment.learner`
+    clustered: bool = False  # whether clusters were randomised, and not rows
     auto: tuple[int, ...] = ()  # the types whose log curve is freed if their arms reject it
     estimators: tuple[CurveEstimator, ...] = field(default_factory=lambda: tuple(registry.ESTIMATORS))  # to be stacked
 
@@ -77,7 +77,7 @@ class Setup:
         has_gaps = any(gap.feature is not None and not gap.declared for gap in self.design.gaps)
         return self.chosen is None and self.regressor is None and not has_gaps
 
-    def stated(self, rows: Rows, shares: Array, chances: Array) -> Array:
+    def propensities(self, rows: Rows, shares: Array, chances: Array) -> Array:
         """Find each row's chance of the arm that it got, as the config says to.
 
         Args:
@@ -105,7 +105,7 @@ def balancing_weights(setup: Setup, rows: Rows, shares: Array, chances: Array) -
     Returns:
         (N,) each row's weight, times its arm's share, over its propensity.
     """
-    return rows.weight * shares[np.arange(len(rows.arm)), rows.arm] / setup.stated(rows, shares, chances)
+    return rows.weight * shares[np.arange(len(rows.arm)), rows.arm] / setup.propensities(rows, shares, chances)
 
 
 def effect_weights(design: Design, rows: Rows, weights: Array) -> Array:

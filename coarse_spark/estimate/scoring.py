@@ -85,7 +85,7 @@ def _out_of_fold(
         if curve.paid_on:
             observed = rows.paid[:, design.paid_on.index(curve.paid_on)]
             paid_errors.append(observed - dot(paid, curve.paid_basis(rows.level * got_type)))
-    stated = setup.stated(rows, shares, chances)
+    stated = setup.propensities(rows, shares, chances)
     estimated = chances[np.arange(len(chances)), rows.arm]
     in_arm = np.where(rows.arm >= 0, [expected, stated, estimated], np.nan)
     any_offer = 1 - chances[:, design.baseline]

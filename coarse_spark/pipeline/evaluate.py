@@ -68,7 +68,10 @@ def evaluate_job(policy: Content, name: str, config: Config, spark: SparkSession
 
 
 def evaluate_frame(policy: Content, df: DataFrame, experiment: Mapping[str, Any], weight: str | None) -> Evaluated:
-    """The same for a DataFrame, with the offers' costs that the policy holds. See `Policy.evaluate`."""
+    """Value a saved policy on an experiment in a DataFrame, with the offers' costs that the policy holds.
+
+    The other arguments, and the errors, are those of `Policy.evaluate`.
+    """
     df, _ = inputs.with_needed_fields(df, policy.possible_needs())
     needs = policy.needs(df.columns)
     features = policy.model.features.names if policy.model else []
@@ -83,7 +86,7 @@ def evaluate_frame(policy: Content, df: DataFrame, experiment: Mapping[str, Any]
     }
     settings = validated(Settings, keys, "Policy.evaluate's arguments")
     df, _ = inputs.with_needed_fields(df, settings.needs())
-    evaluated = _evaluated(policy, df, settings, "the DataFrame", None, Progress())
+    evaluated = _evaluated(policy, df, settings, "the DataFrame", reject=None, progress=Progress())
     evaluated.warnings += unused_key_warnings(settings, only="experiment")
     return evaluated
 
@@ -125,6 +128,10 @@ def _offers_to_value(policy: Content, df: DataFrame, experiment: Mapping[str, An
 def _evaluated(
     policy: Content, df: DataFrame, settings: Settings, source: str, reject: bool | None, progress: Progress
 ) -> Evaluated:
+    """Give the rows the policy's offers, model their outcomes out of fold, and score those offers by them.
+
+    `source` and `reject` are as for `inputs.checked_input`.
+    """
     with progress.stage("estimate"):
         checked, arms = inputs.checked_input(df, settings, source, reject)
         assert arms
@@ -136,7 +143,7 @@ def _evaluated(
         experiment = Experiment(with_segments, arms, settings, specs, kept=(SEGMENT,))
         space = settings.space(experiment.design)
         menus = menus_in(space, policy)
-        experiment.doubts += _same_experiment(policy, experiment)
+        experiment.doubts += _doubts_of_reuse(policy, experiment)
         curves = experiment.curves()
     with progress.stage("held_out"):
         values = value_on(experiment, curves, policy, space, menus, settings.seed, progress)
@@ -166,17 +173,18 @@ def _column_specs(policy: Content, checked: Checked, settings: Settings) -> tupl
     return specs, warnings
 
 
-def _same_experiment(policy: Content, experiment: Experiment) -> list[Doubt]:
+def _doubts_of_reuse(policy: Content, experiment: Experiment) -> list[Doubt]:
+    """A doubt if the experiment has the arms and the mean outcome of the one that the policy was fitted on."""
     model = policy.model
     if not model or not _have_same_arms(model.design, experiment.design):
         return []
     if model.mean_outcome not in (None, experiment.sampling.mean_outcome):
         return []
-    text = (
+    message = (
         "This seems to be the experiment that the policy was fitted on, so its noise would count as profit. Evaluate "
         "on a later one, or read the held-out profit of the run that made the policy."
     )
-    return [Doubt(text)]
+    return [Doubt(message)]
 
 
 def _have_same_arms(one: Design, other: Design) -> bool:
@@ -185,6 +193,7 @@ def _have_same_arms(one: Design, other: Design) -> bool:
 
 
 def _judged(values: Values, policy: Content, markets: list[int]) -> HeldOut:
+    """The held-out profit and the verdict, for these markets together."""
     rows = values.evidence.rows
     cells = rows.cells_of(markets)
     offered = values.sums.offered[cells, CHOSEN].sum()

@@ -49,9 +49,11 @@ def with_group_means(
         Window.partitionBy(group).orderBy(*names).rowsBetween(Window.unboundedPreceding, Window.unboundedFollowing)
     )
     df = df.withColumns({name: F.sum(name).over(members) for name in names})
-    size = F.col(names[parameters.layout.count])
+    size = F.col(names[parameters.layout.count])  # the sum of the row of ones: the members' total weight
     means = [F.col(name) / size for name in names]
+    # A group's parameters read the W means and then, as their weight, the size.
     columns = dict(zip(parameters.of_groups().aliases.values(), [*means, size], strict=True))
+    # Members share one hash, so that they fall on the same side of a tie, and into the same samples and draws.
     group_hash = F.crc32(group.cast("binary"))
     columns["tie_breaker"] = group_hash
     columns["unit"] = group_hash

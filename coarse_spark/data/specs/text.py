@@ -49,7 +49,7 @@ def market_spec(stored: ColumnSpec, counts: Mapping[str, int]) -> ColumnSpec:
     markets = {_composed(value) for value in counts}
     spellings = _spellings(counts, markets)
     truth_values = {name.lower() for name in markets} & _TRUTH_VALUES
-    if len(truth_values) == len(markets):
+    if len(truth_values) == len(markets):  # the markets are true and false, each spelt in one way
         # A file's True and False become booleans in other readers, and those read as lower-case text.
         spellings |= {name.lower(): name for name in markets if not name.islower()}
     return replace(stored, kind="text", categories=_categories(counts), spellings=spellings)

@@ -1,6 +1,7 @@
 """Fitting a `Glm` on a shard, in a way that the sums of more rows can be added to.
 
-Shapes use N for rows, A for arms and T for a factor's columns.
+Shapes use N for rows, A for arms and T for a factor's columns. `expanded` is the (N, terms) values of the features'
+terms. The model itself is in glm.py.
 """
 
 from collections.abc import Mapping
@@ -29,10 +30,10 @@ _RANKING_ROWS = 40_000  # on which terms are ranked, where there are too many
 _CHUNK_ROWS = 16_000  # bounds the rows whose columns are held at once
 _LONGEST_STEP = 5  # the most that one of Newton's steps may move a row's baseline, on the link's scale
 _NEWTON_STEPS = 3  # for the baseline's linear part, from the arms' means
-_CURVED_EVIDENCE = 1.5  # a z-score, under which a square counts for nothing
+_CURVED_EVIDENCE = 1.5  # a square with the z-score z is shrunk by max(0, 1 - (this / z)²)
 _BOOSTED_INFORMATION = 4_000.0  # on a type's average response; with less, trees find nothing and only take time
-_SHAPES = ("normal_square", "normal_cube")  # the terms to give up first
-_SHAPE_HANDICAP = 3  # divides their strength in the ranking
+_POWERS = ("normal_square", "normal_cube")  # the terms to give up first
+_POWER_HANDICAP = 3  # divides their strength in the ranking
 _LEAST_BASELINE_SPREAD = 1e-9  # a baseline with no more is constant, and is not rescaled
 _LEAST_INDEX_SPREAD = 1e-6  # a linear term with less is constant, and gets no curvature
 _LEAST_DISPERSION = 1e-6  # sums are divided by it
@@ -105,9 +106,10 @@ def fit_glm(
     part = learner.parts(np.arange(len(arm)), PARTS)
     fit = GlmFit(Glm(family, terms, []))
     all_sums = []
-    left_out = np.array(family.unit)
+    left_out = np.array(family.unit)  # times each factor's (A, N) means
     for place, (target, has_target) in enumerate(family.targets(outcome)):
         distribution = FACTORS[family.name][place]
+        is_basket = place > 0  # only spend has a second factor: how much those who bought spent
         factor_weights = weights * has_target
         rows = _Target(distribution, arm, target, factor_weights, len(design.arms), learner.clusters)
 
@@ -127,18 +129,19 @@ def fit_glm(
         factor = Factor(distribution, slopes.tolist(), boosted, float(baseline.mean()), scale, start)
 
         # A basket is noisy and often unmoved by an offer, so even its average change is shrunk.
-        prior = _prior(design, directions, terms, shrinks_averages=place > 0)
+        prior = _prior(design, directions, terms, shrinks_averages=is_basket)
         dispersion = rows.dispersion(baseline + by_arm[arm])
         factor.coefficients = prior.fit(rows.sums(factor, baseline, expanded, part).sum(axis=0) / dispersion).tolist()
         means = np.zeros((len(design.arms), len(arm)))  # holds what the curvatures add, until the means replace it
-        if place == 0 and distribution != "normal":
+        if not is_basket and distribution != "normal":
             patterns = [pattern for name, pattern in directions if name == "dose"]
             _add_curvatures(factor, learner, rows, patterns, baseline, expanded, dispersion, means)
 
         # Predict each part with coefficients from the sums of the others.
         by_part = rows.sums(factor, baseline, expanded, part, means[arm, np.arange(len(arm))])
+        total = by_part.sum(axis=0)
         for k, sums in enumerate(by_part):
-            coefficients = prior.fit((by_part.sum(axis=0) - sums) / dispersion)
+            coefficients = prior.fit((total - sums) / dispersion)
             without_part = replace(factor, coefficients=coefficients.tolist())
             for chunk in _chunks(part == k):
                 means[:, chunk] = without_part.means(
@@ -148,7 +151,7 @@ def fit_glm(
         fit.glm.factors.append(factor)
         fit.priors.append(prior)
         fit.dispersions.append(dispersion)
-        all_sums.append(by_part.sum(axis=0))
+        all_sums.append(total)
     fit.sums = np.array(all_sums)
     fit.glm = fit.with_sums(0.0)
     return fit, family.origin + left_out
@@ -156,7 +159,7 @@ def fit_glm(
 
 @dataclass(frozen=True)
 class _Target:
-    """One factor's rows. Those without a target weigh nothing."""
+    """One factor's rows, as (N,) arrays. Those without a target weigh nothing. `arms` is A."""
 
     distribution: str
     arm: Array
@@ -224,6 +227,7 @@ def _add_curvatures(
         columns = multiplier * np.array([standard**2 - 1, standard, np.ones(len(standard))])
         inverse = np.linalg.pinv((columns * information) @ columns.T)
         slopes = inverse @ (columns @ score)
+        # The variance of the square's slope is dispersion * inverse[0, 0].
         slopes *= max(0, 1 - _CURVED_EVIDENCE**2 * dispersion * inverse[0, 0] / (slopes[0] ** 2 + _TINY))
         curvature.square = float(slopes[0])
         change = slopes[0] * (standard**2 - 1)
@@ -257,14 +261,14 @@ def _terms(learner: "Learner", outcome: Array, most: int) -> list[Term]:
 
     They are not chosen by the effects, whose cross-validation would then flatter them.
     """
-    terms = choose_terms(learner.features, learner.categorical, ("normal", *_SHAPES))
+    terms = choose_terms(learner.features, learner.categorical, ("normal", *_POWERS))
     if len(terms) <= most:
         return terms
     centred = (outcome - outcome[:_RANKING_ROWS].mean())[:_RANKING_ROWS].astype(np.float32)
     features = np.asfortranarray(learner.features[:_RANKING_ROWS])
     blocks = [terms[start : start + _MOST_TERMS] for start in range(0, len(terms), _MOST_TERMS)]
     strength = np.abs(np.concatenate([centred @ expand(block, features) for block in blocks]))
-    strength /= [_SHAPE_HANDICAP if term.kind in _SHAPES else 1 for term in terms]
+    strength /= [_POWER_HANDICAP if term.kind in _POWERS else 1 for term in terms]
     strongest = np.argsort(-strength, kind="stable")[:most]
     return [terms[place] for place in np.sort(strongest)]
 
@@ -273,7 +277,8 @@ def _linear_baseline(rows: _Target, terms: list[Term], expanded: Array, with_ter
     """Fit (terms,) slopes that all arms share, and (A,) constants. The slopes are 0 unless `with_terms`."""
     totals = np.bincount(rows.arm, rows.weights * rows.values, rows.arms)
     sizes = np.bincount(rows.arm, rows.weights, rows.arms)
-    one_row = rows.weights[rows.weights > 0].mean()  # at the overall mean, so that an arm with no event has a logarithm
+    # Each arm gets one more row, at the overall mean, so that an arm with no event has a logarithm.
+    one_row = rows.weights[rows.weights > 0].mean()
     by_arm = link_of(rows.distribution, (totals + one_row * totals.sum() / sizes.sum()) / (sizes + one_row))
     if not (terms and with_terms):
         return np.zeros(len(terms)), by_arm
@@ -335,14 +340,14 @@ def _prior(design: Design, directions: list[tuple[str, Array]], terms: list[Term
     """Lay out a coefficient for each direction and column, and a constant for each arm but control.
 
     Each direction has a penalty for each kind of column. A feature has one relevance for the main direction, and one
-    for all the others.
+    for all the others. `shrinks_averages` penalises the types' average effects too, which are otherwise left free.
     """
     groups: dict[object, int] = {}
     features: dict[object, int] = {}
     coefficients = []
     common = "shared dose" if "shared dose" in dict(directions) else "dose"
     for name, pattern in directions:
-        is_minor = name not in ("main", common)
+        is_minor = name not in ("main", common)  # such a direction gets fewer columns
         has_flat_constant = name == "main" or (name in ("dose", "shape") and not shrinks_averages)
         for column, (kind, feature) in enumerate(_penalty_labels(terms)):
             if is_minor and kind in (_SQUARE, _CUBE):

@@ -1,8 +1,11 @@
 """The prices that trees are grown at, for any limits.
 
 A leaf's customers all move together, so use jumps with the price and no price need clear a cap. The prices therefore
-start from those of the unrestricted rules, and move by the augmented Lagrangian: passing a cap costs its price, which
-rises with the overuse.
+start from those of the unrestricted rules, and move by the augmented Lagrangian. After each round of growing,
+
+    price = max(price + stiffness * (use - amount), 0),
+
+where the *stiffness* is that method's penalty parameter. A cap is *passed* when its use is over its amount.
 """
 
 from collections.abc import Callable, Sequence
@@ -50,12 +53,12 @@ class TreePrices:
         self._customers = np.zeros(len(self.amounts))  # to whom each applies
         total_uses = np.zeros(len(self.amounts))
         for market, start in enumerate(starts):
-            places = limits.places(market, 0)
+            places = limits.places(market, size=0)  # with no slots, these are the caps alone
             self.values[places] = [start.prices.get(limits.caps[place].resource, 0.0) for place in places]
             total_uses[places] += blanket_uses[market]
             self._customers[places] += market_sizes[market]
-        self._units = np.where(total_uses > 0, total_uses / self._customers, 1)  # a typical customer's use
-        self.room = _SUM_ROUNDING * np.where(self.amounts == 0, self._units * self._customers, self.amounts)
+        self._typical_use = np.where(total_uses > 0, total_uses / self._customers, 1)  # of one customer
+        self.room = _SUM_ROUNDING * np.where(self.amounts == 0, self._typical_use * self._customers, self.amounts)
 
     def is_settled(self, uses: Array) -> bool:
         """Return whether trees with these (caps,) uses would leave the prices about where they are."""
@@ -68,7 +71,8 @@ class TreePrices:
 
     def excess(self, uses: Array) -> float:
         """Return by how many typical customers these (caps,) uses pass the caps, in all."""
-        return float((np.maximum(uses - self.amounts - 2 * self.room, 0) / self._units).sum())
+        # A tree may use up the room once, and adding up its uses again may round by as much.
+        return float((np.maximum(uses - self.amounts - 2 * self.room, 0) / self._typical_use).sum())
 
     def charge(self, market: int, penalty: float | None) -> Callable[[Array], Array]:
         """Say what a market's tree pays for the k caps that it meets, at the current prices.
@@ -76,15 +80,16 @@ class TreePrices:
         Args:
             market: The market's place in the group.
             penalty: In money scales, what each typical customer over a cap costs on top of its price. With None, the
-                charge is the augmented Lagrangian's, max(price + stiffness * overuse, 0)² / (2 * stiffness).
+                charge is the augmented Lagrangian's, max(price + stiffness * overuse, 0)² / (2 * stiffness), without
+                its constant term.
 
         Returns:
             A function from (..., k) overuse to the (...) charge.
         """
-        places = self._limits.places(market, 0)
+        places = self._limits.places(market, size=0)
         prices = self.values[places]
         if penalty is not None:
-            fines = prices + penalty * self._money_scale / self._units[places]
+            fines = prices + penalty * self._money_scale / self._typical_use[places]
             return lambda overuse: np.maximum(overuse, 0) @ fines
         stiffness = self._stiffness()[places]
         return lambda overuse: (np.maximum(prices + stiffness * overuse, 0) ** 2 / (2 * stiffness)).sum(axis=-1)
@@ -94,6 +99,6 @@ class TreePrices:
 
     def _stiffness(self) -> Array:
         """(caps,): how fast a price rises as its cap is passed."""
-        cap_sizes = np.where(self.amounts > 0, self.amounts, _ZERO_CAP_SIZE * self._units * self._customers)
-        price_scales = _BASE_PRICE * self._money_scale / self._units + self.values
-        return self._pressure * price_scales / np.maximum(cap_sizes, self._units)
+        cap_sizes = np.where(self.amounts > 0, self.amounts, _ZERO_CAP_SIZE * self._typical_use * self._customers)
+        price_scales = _BASE_PRICE * self._money_scale / self._typical_use + self.values
+        return self._pressure * price_scales / np.maximum(cap_sizes, self._typical_use)
