@@ -5,12 +5,13 @@ pandas, and tests/evaluate/test_local.py holds the two to the same answers.
 It knows tested bundles only from a column for each type, and dates only as text.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from benchmarks import local_arms
+from benchmarks import local_arms, local_strata
 from coarse_spark import Policy
 from coarse_spark.config.settings import Settings
 from coarse_spark.config.sizes import MAX_OUTLIERS
@@ -18,7 +19,7 @@ from coarse_spark.core import Batch, Sample, hashing
 from coarse_spark.core.matrix import INTERNAL
 from coarse_spark.data.experiments.arms import design_of, with_paid_ceilings
 from coarse_spark.data.experiments.extremes import with_others
-from coarse_spark.data.experiments.survey import MOST_COPIES, Survey
+from coarse_spark.data.experiments.survey import MOST_COPIES, NO_EQUAL_ROWS, Survey
 from coarse_spark.data.experiments.unknown import as_stored, suspects_in
 from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
@@ -32,6 +33,7 @@ from coarse_spark.evaluate.evidence import Evidence
 from coarse_spark.evaluate.examination import examine
 from coarse_spark.evaluate.rows import HeldOutRows, out_of_fold
 from coarse_spark.evaluate.scores import paid_errors
+from coarse_spark.evaluate.strata import uncompared_rows
 from coarse_spark.pipeline.menus import choose_menus
 from coarse_spark.pipeline.results import results_of
 from coarse_spark.spark.batches import BATCH_ROWS
@@ -51,7 +53,7 @@ class LocalCustomers(Customers):
         parts = list(frame.groupby([np.zeros(len(frame), int) if fold is None else fold, names]))
         self._columns = [{name: part[name].to_numpy() for name in part} for _, part in parts]
         self.markets = [
-            Market(name or None, code, len(part), float(part["weight"].sum()), (), int(fold))
+            Market(name or None, code, len(part), float(part[parameters.weight or "weight"].sum()), (), int(fold))
             for code, ((fold, name), part) in enumerate(parts)
         ]
 
@@ -86,32 +88,37 @@ class LocalCustomers(Customers):
 
 def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tuple[Policy, dict, list[str]]:
     """The policy, the held-out record of all markets, and the warnings. `keys` replaces the rows' hashes."""
-    settings, table = Settings(**config), table.reset_index(drop=True)
-    experiment, markets = settings.experiment, [settings.market] if settings.market else []
+    settings = Settings(**config)
+    experiment = settings.experiment
+    spec = settings.experiment_spec()
+    table, is_served = local_strata.one_row_each(table.reset_index(drop=True), spec)
     rows = _rows(table, settings)
+    rows = rows.assign(is_served=is_served, customers=rows["weight"])
+    is_compared, uncompared = local_strata.add_strata(rows, table, spec)
     rows["key"] = rows["unit"] = _hashes(np.arange(len(rows))) if keys is None else keys
     if settings.is_limited:
         rows["tie_breaker"] = checksums(texts(table[settings.id]))
     if experiment.cluster:
         rows["unit"] = _hashes(table[experiment.cluster])
-    design = _design(rows, settings, table)
+    design = _design(rows, settings, table, is_compared)
+    repeats = local_strata.serve_last_rows(rows, table, spec)
     parameters = settings.parameters(design)
     rows = rows.assign(
         **{f"paid_{place}": table[name].fillna(0).astype(float) for place, name in enumerate(design.paid_on)}
     )
-    names = [*experiment.features, *markets, *parameters.eligible_columns]
-    specs = column_specs(table, names, settings.market)
-    features = Features.of(specs, names)
-    rows = rows.assign(**features.pandas_columns(table))
+    specs = column_specs(table, spec.covariates, settings.market)
+    features = Features.of(specs, spec.model_features)
+    covariates = Features.of(specs, spec.covariates)
+    rows = rows.assign(**covariates.pandas_columns(table))
 
     numbers = settings.experiment_spec().number_columns
     rows = rows.assign(**{f"number_{place}": table[name].astype(float) for place, name in enumerate(numbers)})
-    survey, types = _survey(rows, features, settings), parameters.types
-    found = examine(
-        survey, design, features, settings.experiment_spec(), [t.name for t in types], [t.eligible for t in types]
-    )
+    survey = _survey(rows, covariates, settings)
+    names = [offer_type.name for offer_type in parameters.types]
+    eligible = [offer_type.eligible for offer_type in parameters.types]
+    found = examine(survey, design, features, spec, names, eligible, covariates, repeats)
     if found.copies_by_outcome is not None:
-        content = _content(rows, features, found.copies_by_outcome)
+        content = _content(rows, covariates, found.copies_by_outcome)
         rows["unit"] = np.where(rows.groupby(content)["key"].transform("size") <= MOST_COPIES, content, rows["key"])
     rows["place"] = (
         rows["unit"] if survey.clusters is None else pd.Index(survey.clusters["unit"]).get_indexer(rows["unit"])
@@ -120,20 +127,23 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
 
     design = found.design
     setup = setup_of(
+        spec,
         design,
-        features,
+        found.strata,
+        covariates,
         settings.seed,
         bool(found.sampling.clusters),
-        [offer.response.shape for offer in settings.offers.values()],
-        estimate_propensity=experiment.propensity.method == "estimate",
         forest=experiment.forest if experiment.estimator == "forest" else None,
         learner=experiment.learner,
     )
-    seen = rows[rows["arm"] >= 0].sort_values("key")
+    modelled = rows.assign(outcome=rows["modelled_outcome"])
+    seen = modelled[rows["arm"] >= 0].sort_values("key")
     by_fold = [fit_shard(setup, Rows.of(seen[seen["fold"] != fold], setup)) for fold in range(experiment.folds)]
     model = first_step(setup, by_fold)
     design, parameters, space = model.design, settings.parameters(model.design), settings.space(model.design)
-    scored = score_rows(setup, model, by_fold, rows).set_axis(scored_columns(model, parameters.curve_columns), axis=1)
+    scored = score_rows(setup, model, by_fold, modelled).set_axis(
+        scored_columns(model, parameters.curve_columns), axis=1
+    )
     read = [name for name in parameters.aliases if name not in scored and name not in rows]
     rows = pd.concat([rows, scored, table[read]], axis=1)
     rows = rows.assign(
@@ -141,17 +151,21 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
     )
 
     market = table[settings.market].astype(str) if settings.market else None
-    cells = LocalCustomers(rows, space, out_of_fold(parameters), market, rows["fold"])
+    in_totals = replace(parameters, weight=f"{INTERNAL}customers") if repeats or spec.count else parameters
+    rows[f"{INTERNAL}customers"] = rows["customers"]
+    cells = LocalCustomers(rows, space, out_of_fold(in_totals), market, rows["fold"])
     held_out = HeldOutRows(cells, design, found.sampling)
     evidence = Evidence(
         held_out,
         settings.experiment_spec(),
         features,
         survey.sample,
-        found.doubts + model_doubts(model),
+        found.doubts + uncompared_rows(spec, uncompared) + model_doubts(model),
         model.arms_depend_on_features,
     )
-    customers = LocalCustomers(rows, space, parameters, market)
+    customers = LocalCustomers(
+        rows[rows["is_served"]], space, parameters, None if market is None else market[rows["is_served"]]
+    )
     menus = choose_menus(customers, settings, Progress(), evidence=evidence)
     results = results_of(menus, settings, specs, model=model)
     return Policy(results.policy), results.held_out.to_json(), results.warnings
@@ -176,17 +190,20 @@ def _rows(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     raw = table[experiment.outcome.column].astype(float)
     raw = raw.fillna(0) if experiment.outcome.missing == "zero" else raw
     raw = raw.mask(raw.isin(as_stored(experiment.outcome.unknown)))
+    modelled_outcome = raw * experiment.outcome.scale
+    raw = raw * table[experiment.outcome.value] if experiment.outcome.value else raw
     rows = local_arms.arms(table, settings.experiment_spec()).assign(raw_outcome=raw)
     return rows.assign(
         outcome=raw * experiment.outcome.scale,
+        modelled_outcome=modelled_outcome,
         weight=table[settings.weight] if settings.weight else 1.0,
         known=table[experiment.propensity.column] if experiment.propensity.column else np.nan,
     )
 
 
-def _design(rows: pd.DataFrame, settings: Settings, table: pd.DataFrame):
+def _design(rows: pd.DataFrame, settings: Settings, table: pd.DataFrame, is_compared: np.ndarray):
     """Also gives `rows` their arms."""
-    seen = rows.dropna(subset="raw_outcome").groupby(["offer_type", "level"], as_index=False)
+    seen = rows[is_compared].dropna(subset="raw_outcome").groupby(["offer_type", "level"], as_index=False)
     levels = seen.agg(rows=("weight", "size"), customers=("weight", "sum")).assign(
         low=lambda t: t["level"], high=lambda t: t["level"]
     )
@@ -196,7 +213,7 @@ def _design(rows: pd.DataFrame, settings: Settings, table: pd.DataFrame):
     has_propensity = bool(settings.experiment.propensity.column)
     design = design_of(levels, list(settings.offers), curves, has_propensity, settings.offers, bundles)
     tests = [(rows["offer_type"] == arm.offer_type) & (rows["level"] <= arm.high) for arm in design.arms]
-    rows["assigned"] = np.select(tests, range(len(tests)))
+    rows["assigned"] = np.where(is_compared, np.select(tests, range(len(tests)), -1), -1)
     rows["arm"] = rows["assigned"].where(rows["raw_outcome"].notna(), -1)
     return design
 
@@ -224,8 +241,9 @@ def _survey(rows: pd.DataFrame, features: Features, settings: Settings) -> Surve
         parts = {"rows": 1, "customers": w, "money": sums["money"]}
         sums |= {f"suspect_{name}_{place}": (y == value) * part for name, part in parts.items()}
     survey = partial(Survey, count=len(rows), suspects=suspects)
-    cells = pd.DataFrame({"market": market, "arm": rows["assigned"], **sums, "inverse_square": sums["inverse"] ** 2})
-    by_arm = cells.groupby(["market", "arm"], as_index=False).sum().assign(largest=y.abs().max())
+    groups = {"market": market, "stratum": rows["stratum"], "wave": rows["wave"], "arm": rows["assigned"]}
+    cells = pd.DataFrame({**groups, **sums, "inverse_square": sums["inverse"] ** 2})
+    by_arm = cells[cells["arm"] >= 0].groupby(list(groups), as_index=False).sum().assign(largest=y.abs().max())
     furthest = (y - y.median()).abs().nlargest(MAX_OUTLIERS).index
     extremes = pd.DataFrame({"name": [f"row {place}" for place in furthest], "outcome": y[furthest]})
     others = y.drop(furthest).dropna()
@@ -236,6 +254,8 @@ def _survey(rows: pd.DataFrame, features: Features, settings: Settings) -> Surve
         return survey(
             by_arm, sample, extremes, pd.DataFrame(), clusters.sort_values(["arm", "unit"]), len(clusters), size
         )
+    if settings.experiment.count:
+        return survey(by_arm, sample, extremes, NO_EQUAL_ROWS)
     parts = []
     for with_outcome in (0, 1):
         arms = rows[is_seen].groupby(_content(rows[is_seen], features, with_outcome))["arm"]

@@ -60,6 +60,6 @@ def trained(numbers: int, texts: int, values: int) -> tuple[int, float, float]:
     outcome = (rng.random(count) < 0.1 + 0.03 * level * taste) * rng.lognormal(3, 0.7, count)
     keys = rng.permutation(count)
     columns |= {"arm": arm, "level": level, "outcome": outcome, "known": np.nan * level, "weight": 1 + 0 * level}
-    table = pa.table(columns | {"key": keys, "unit": keys, "model": 0 * keys})
+    table = pa.table(columns | {"key": keys, "unit": keys, "stratum": 0 * keys, "model": 0 * keys})
     seconds, _ = timed(lambda: train_shard(setup, table.to_pandas()))
     return count, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024

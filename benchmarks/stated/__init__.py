@@ -1,0 +1,1 @@
+"""Simulated experiments whose design the config states, each with its truth."""

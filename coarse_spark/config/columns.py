@@ -14,7 +14,7 @@ class Needs:
     """The input columns that a job reads, by their roles. Each dict maps a column to the config key that names it.
 
     `id`, `market` and `weight` hold the columns that those keys name, and `within` that of `same_offer_within`.
-    `offer`, `levels` and `cluster` are the experiment's.
+    `offer`, `levels`, `cluster` and `wave` are the experiment's.
     """
 
     id: str | None = None
@@ -29,6 +29,7 @@ class Needs:
     signed: bool = False  # whether levels may be negative
     weight: str | None = None
     cluster: str | None = None
+    wave: str | None = None  # an id may repeat, but not within a wave
     within: str | None = None
     flags: dict[str, str] = field(default_factory=dict)  # true or false
 

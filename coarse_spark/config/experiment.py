@@ -29,6 +29,9 @@ class ExperimentSpec:
         market: The column that names a row's market.
         weight: The column that says how many customers a sampled row stands for.
         cluster: The column that names what was randomised, where that is more than a row.
+        wave: The column that says when a row was drawn. Arms are compared within it, and ids may repeat across it.
+        count: The column that says how many independent customers a row is.
+        adjust_for: Columns, known before the offer, that sharpen the estimates but are never targeted on.
         folds: How many parts the rows are split into, each of which is held out in turn.
         real_values: By column, the numbers and dates that look as if they stood for "unknown", but do not.
     """
@@ -46,14 +49,21 @@ class ExperimentSpec:
     market: str | None = None
     weight: str | None = None
     cluster: str | None = None
+    wave: str | None = None
+    count: str | None = None
+    adjust_for: tuple[str, ...] = ()
     folds: int = 5
     real_values: Mapping[str, list[float | str]] = field(default_factory=dict)
 
     @property
+    def eligible(self) -> list[str]:
+        """The columns that say who may have an offer."""
+        return list(dict.fromkeys(offer.eligible for offer in self.offers.values() if offer.eligible))
+
+    @property
     def model_features(self) -> list[str]:
-        """The columns that curves may depend on: the features, the market and the offers' `eligible` columns."""
-        eligible = [offer.eligible for offer in self.offers.values()]
-        names = [*self.features, self.market, *eligible]
+        """The columns that curves may depend on: the features, the market, eligibility and the outcome's value."""
+        names = [*self.features, self.market, *self.eligible, self.outcome.value]
         return list(dict.fromkeys(name for name in names if name))
 
     @property
@@ -65,6 +75,45 @@ class ExperimentSpec:
     def baseline_levels(self) -> dict[str, float]:
         """The offer that the others are compared with, as the level of each type that it includes: no offer."""
         return {}
+
+    @property
+    def strata(self) -> list[str]:
+        """The columns within whose values arms were drawn at random: the wave, and those of `propensity.by`."""
+        names = [self.wave, *self.propensity.by]
+        return list(dict.fromkeys(name for name in names if name))
+
+    @property
+    def strata_keys(self) -> str:
+        """The config's keys for the strata, for a message."""
+        given = {"experiment.wave": self.wave, "experiment.propensity.by": self.propensity.by}
+        return " and ".join(key for key, value in given.items() if value)
+
+    @property
+    def covariates(self) -> list[str]:
+        """All that was known before the offer: the `model_features`, and then what is only adjusted for."""
+        return list(dict.fromkeys([*self.model_features, *self.adjust_for, *self.strata]))
+
+    def check_roles(self) -> None:
+        """Raise ValueError if a column has two roles that contradict each other."""
+        before = {
+            "adjust_for": self.adjust_for,
+            "propensity.by": self.propensity.by,
+            "wave": [self.wave],
+            "outcome.value": [self.outcome.value],
+            "count": [self.count],
+        }
+        for key, names in before.items():
+            for name in set(names) & set(self.later_columns):
+                raise ValueError(f"experiment.{key}: {name!r} is not known before the offer; name another column")
+        never_targeted = {"adjust_for": self.adjust_for, "wave": [self.wave], "count": [self.count]}
+        for key, names in never_targeted.items():
+            for name in set(names) & set(self.model_features):
+                raise ValueError(
+                    f"experiment.{key}: the policy must not ask for {name!r}, but it is also a feature, the market, "
+                    "an offer's eligible or the outcome's value; keep one role"
+                )
+        if self.count and self.count in self.covariates:
+            raise ValueError(f"experiment.count: {self.count!r} only counts customers, so do not adjust for it")
 
     @property
     def paid_on(self) -> list[str]:
@@ -103,9 +152,17 @@ class ExperimentSpec:
         measures |= dict.fromkeys(self.level_columns, "experiment.level")
         if self.propensity.column:
             measures[self.propensity.column] = "experiment.propensity"
+        features = dict.fromkeys(self.features, "experiment.features")
+        features |= dict.fromkeys(self.adjust_for, "experiment.adjust_for")
+        features |= dict.fromkeys(self.propensity.by, "experiment.propensity.by")
+        if self.wave:
+            features[self.wave] = "experiment.wave"
+        value = {self.outcome.value: "experiment.outcome.value"} if self.outcome.value else {}
         return Needs(
             measures=measures,
-            features=dict.fromkeys(self.features, "experiment.features"),
+            amounts=value,
+            features=features | value,
+            wave=self.wave,
             offer=self.offer,
             levels=self.level_columns,
             signed=any(offer.response.shape in ("auto", "free") for offer in self.offers.values()),

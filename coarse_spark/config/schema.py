@@ -50,6 +50,7 @@ Segments = Annotated[int, _Number, Field(ge=1, le=MAX_SEGMENTS)]
 Seed = Annotated[int, _Number, Field(ge=0, lt=2**31)]
 NumberOrDate = Annotated[float | str, BeforeValidator(_number_or_date)]
 Name = Annotated[str, Field(min_length=1)]
+Names = Annotated[list[Name], BeforeValidator(_as_list), Field(max_length=MAX_FEATURES)]
 Baseline = Literal["kmeans_covariates", "kmeans_preferences", "kmeans_levels", "tested_arms", "blanket"]
 SHAPE_KEYS = {"power": "exponent", "saturating": "rate", "quadratic": "peak"}  # the parameter of each that has one
 
@@ -258,6 +259,7 @@ class Outcome(Section):
 
     column: Name
     scale: Annotated[float, _Number] = 1.0
+    value: Name | None = None
     net_of_cost: bool = False
     missing: Literal["zero", "unknown"] | None = None
     unknown: Annotated[list[Annotated[float, _Number]], BeforeValidator(_as_list)] = []
@@ -266,6 +268,10 @@ class Outcome(Section):
     def _check(self) -> "Outcome":
         if self.scale == 0:
             raise ValueError("scale is the money that one unit of outcome is worth, and cannot be 0")
+        if self.value and self.net_of_cost:
+            raise ValueError("value does not go with net_of_cost, as the outcome is then not money; drop one")
+        if self.value == self.column:
+            raise ValueError("value names what one unit of the outcome is worth, known before the offer; drop it")
         return self
 
 
@@ -276,10 +282,14 @@ class Propensity(Section):
 
     method: Literal["estimate", "randomized"] | None = None
     column: Name | None = None
+    by: Names = []
 
     @model_validator(mode="after")
     def _check(self) -> "Propensity":
-        self._require_one("method", "column")
+        if self.by and self.column:
+            raise ValueError("by does not go with column, which already gives each row's chance; drop one")
+        if not self.by:
+            self._require_one("method", "column")
         return self
 
 
@@ -314,7 +324,10 @@ class Experiment(Section):
     control: Annotated[Name, BeforeValidator(_boolean_as_text)] = "control"
     level: Name | dict[Name, Name] | None = None
     features: Annotated[list[Name], Field(max_length=MAX_FEATURES)] = []
+    adjust_for: Names = []
     cluster: Name | None = None
+    wave: Name | None = None
+    count: Name | None = None
     propensity: Propensity = Propensity(method="estimate")
     estimator: Literal["default", "forest"] = "default"
     learner: Learner | None = None

@@ -80,6 +80,8 @@ class Settings(schema.Section):
         if self.limit_keys and self.method == "paper":
             raise ValueError(f"{self.limit_keys[0]}: the paper's Algorithm 1 has no limits; use method: exact")
         check_floor(self.offers, self.limits)
+        if self.experiment:
+            self._check_experiment()
         if self.rules:
             self._check_rules()
         if self.budget and isinstance(self.budget.per_market, dict) and not self.market:
@@ -127,6 +129,19 @@ class Settings(schema.Section):
                 f"offers.{name}.cost.paid_on: {paid_on!r} is a feature or the arm; name what happened after the "
                 "offer, or use cost.column"
             )
+
+    def _check_experiment(self) -> None:
+        experiment = self.experiment_spec()
+        experiment.check_roles()
+        if experiment.count:
+            refused = {
+                "weight": (self.weight, "a row is either a sample of its customers or all of them"),
+                "explore": (self.explore, "it would draw a row's customers together"),
+                "experiment.wave with an id": (experiment.wave and self.id, "a row of counts is no one customer"),
+            }
+            _refuse_with("experiment.count", refused)
+        for name in set(self.rule_features) & {*experiment.adjust_for, experiment.wave, experiment.count}:
+            raise ValueError(f"rules.features: the policy must not ask for {name!r}; remove it")
 
     def _check_rules(self) -> None:
         refused = {
@@ -176,6 +191,9 @@ class Settings(schema.Section):
             market=self.market,
             weight=self.weight,
             cluster=experiment.cluster,
+            wave=experiment.wave,
+            count=experiment.count,
+            adjust_for=tuple(experiment.adjust_for),
             folds=experiment.folds,
             real_values=experiment.real_values,
         )
@@ -216,7 +234,7 @@ class Settings(schema.Section):
             types = tuple(coefficients_of(name, offer, curve_of(offer)) for name, offer in self.offers.items())
             return Parameters(types)
         types = tuple(coefficients for _, coefficients in self._types(design))
-        return Parameters(types, weight=self.weight)
+        return Parameters(types, weight=self.customer_weight)
 
     def space(self, design: Design | None = None) -> OfferSpace:
         """Describe all the offers that a menu may hold.
@@ -311,6 +329,11 @@ class Settings(schema.Section):
         return self.auto.max_segments if self.segments == "auto" else self.segments
 
     @property
+    def customer_weight(self) -> str | None:
+        """The column that says how many customers get a row's offer: the `weight`, or an experiment's `count`."""
+        return self.weight or (self.experiment.count if self.experiment else None)
+
+    @property
     def limit_keys(self) -> list[str]:
         """The keys of the limits that are set, besides the budget."""
         keys = [cap.key for cap in caps_of(self.offers, self.limits)]
@@ -334,7 +357,7 @@ class Settings(schema.Section):
 
     def needs(self) -> Needs:
         """The input columns that these settings read, by their roles."""
-        needs = Needs(self.id, self.market, weight=self.weight, within=self.same_offer_within)
+        needs = Needs(self.id, self.market, weight=self.customer_weight, within=self.same_offer_within)
         needs.features = dict.fromkeys(self.rule_features, "rules.features")
         for name, offer in self.offers.items():
             coefficients = coefficients_of(name, offer, curve_of(offer))
@@ -376,7 +399,11 @@ class Config(Settings):
                 if 0 in levels or (min(levels) < 0 and not self.offers[name].is_signed):
                     raise ValueError(f"study.{key}: give {name!r} levels above 0, or a negative offers.{name}.min")
         if self.study.draws:
-            _refuse_with("study.draws", {MIN_CUSTOMERS: (self.limits.min_customers, "a draw's menu would not keep it")})
+            refused = {
+                MIN_CUSTOMERS: (self.limits.min_customers, "a draw's menu would not keep it"),
+                "experiment.count": (self.experiment and self.experiment.count, "a draw takes whole rows"),
+            }
+            _refuse_with("study.draws", refused)
         if self.study.first_step_uncertainty:
             reason = "the errors of a group's members would count as one"
             _refuse_with("study.first_step_uncertainty", {"same_offer_within": (self.same_offer_within, reason)})

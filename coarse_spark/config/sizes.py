@@ -4,6 +4,7 @@ MAX_SEGMENTS = 100  # offers in a menu
 MAX_TYPES = 32  # offer types, with any tested bundles
 MAX_LEVELS = 10_000  # of one offer type
 MAX_MARKETS = 5_000
+MAX_STRATA = 20_000  # of an experiment
 MAX_DRAWS = 2_000  # of the bootstrap
 MAX_FEATURES = 1_000
 MAX_REFITS = 500_000  # a study's markets x menu sizes x draws

@@ -100,7 +100,7 @@ def check_rows(
     """
     faults = [*_faults(df, needs, source), *more]
     nullable = [name for name in needs.features if isinstance(df.schema[name].dataType, LongType | BooleanType)]
-    rows, faulty, repeated, *sums = _tally(df, _any(faults), needs.id, nullable, digested)
+    rows, faulty, repeated, *sums = _tally(df, _any(faults), _identity(df, needs), nullable, digested)
     gap_counts = sums[: len(nullable)]
     hash_sums = sums[len(nullable) :]
     gappy = tuple(name for name, gaps in zip(nullable, gap_counts, strict=True) if gaps)
@@ -115,8 +115,14 @@ def check_rows(
     marked = df
     if needs.id and repeated:
         identity = text(df, needs.id)
-        marked = df.withColumn("_cs_copies", F.count(identity).over(Window.partitionBy(identity)))
-        faults.append(Fault(f"the id in {needs.id!r} is not unique", F.col("_cs_copies") > 1, shown(df, needs.id)))
+        copies = Window.partitionBy(identity, text(df, needs.wave)) if needs.wave else Window.partitionBy(identity)
+        marked = df.withColumn("_cs_copies", F.count(identity).over(copies))
+        reason = f"the id in {needs.id!r} is not unique"
+        if needs.wave:
+            reason += f" within its wave in {needs.wave!r}"
+        elif needs.offer or needs.levels:
+            reason += " (if customers were in several campaigns, set experiment.wave)"
+        faults.append(Fault(reason, F.col("_cs_copies") > 1, shown(df, needs.id)))
     conditions = [_any(faults), *(fault.rows for fault in faults)]
     rejected, *counts = marked.agg(*(F.count(F.when(condition, 1)) for condition in conditions)).collect()[0]
     if not rejected:  # two ids shared a hash, no more
@@ -193,8 +199,19 @@ def _any(faults: Sequence[Fault]) -> Column:
     return F.coalesce(combined, F.lit(False))
 
 
+def _identity(df: DataFrame, needs: Needs) -> Column | None:
+    """A long that two rows share if they have the same id, in the same wave. None without an id."""
+    if not needs.id:
+        return None
+    if needs.wave:
+        return F.xxhash64(text(df, needs.id), text(df, needs.wave))
+    if isinstance(df.schema[needs.id].dataType, IntegralType):
+        return column(needs.id).cast("long")
+    return F.xxhash64(text(df, needs.id))
+
+
 def _tally(
-    df: DataFrame, faulty: Column, id_name: str | None, nullable: Sequence[str], digested: bool
+    df: DataFrame, faulty: Column, identity: Column | None, nullable: Sequence[str], digested: bool
 ) -> tuple[int, ...]:
     """Count, in one scan, all that is needed to pass a clean input.
 
@@ -204,16 +221,16 @@ def _tally(
     """
     gaps = {f"is_gap_{place}": F.isnull(column(name)) for place, name in enumerate(nullable)}
     columns = {"is_faulty": faulty, **gaps}
-    if id_name:
-        is_integer = isinstance(df.schema[id_name].dataType, IntegralType)
-        columns["id"] = column(id_name).cast("long") if is_integer else F.xxhash64(text(df, id_name))
+    has_id = identity is not None
+    if identity is not None:
+        columns["id"] = identity
     marks = with_hashes(df, **columns) if digested else selected(df, columns)
     # Each id sets a bit in a word of 64, so a run of integers shuffles a 64th of what a distinct count would.
-    repeated = "count(id) - coalesce(bit_count(bit_or(shiftleft(1L, int(id & 63)))), 0)" if id_name else "0"
+    repeated = "count(id) - coalesce(bit_count(bit_or(shiftleft(1L, int(id & 63)))), 0)" if has_id else "0"
     sums = ["count(*)", "count_if(is_faulty)", repeated, *(f"count_if({name})" for name in gaps)]
     if digested:
         sums.extend(HASH_SUMS)
-    if id_name:
+    if has_id:
         # The id's last 6 bits choose its bit, and the others its word.
         marks = marks.groupBy(F.shiftright("id", 6)).agg(*(F.expr(f"{sql} AS s{i}") for i, sql in enumerate(sums)))
         sums = [f"sum(s{i})" for i in range(len(sums))]

@@ -1,7 +1,7 @@
 """Cross-fitting inside Spark: train on bounded shards, and score every row with models that never saw it."""
 
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
@@ -13,9 +13,11 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from coarse_spark.config.experiment import ExperimentSpec
 from coarse_spark.config.schema import Forest, Learner
 from coarse_spark.core import Design, Parameters
 from coarse_spark.core.matrix import INTERNAL
+from coarse_spark.core.strata import Strata
 from coarse_spark.data.features import Features
 from coarse_spark.errors import InputError
 from coarse_spark.estimate.candidates.additive import ForestEstimator
@@ -50,25 +52,25 @@ class Curves:
 
 
 def setup_of(
+    experiment: ExperimentSpec,
     design: Design,
-    features: Features,
+    strata: Strata | None,
+    covariates: Features,
     seed: int,
     clustered: bool,
-    shapes: Sequence[str],
     *,
-    estimate_propensity: bool,
     forest: Forest | None,
     learner: Learner | None,
 ) -> Setup:
     """Gather what a shard needs to know in order to train.
 
     Args:
-        design: The experiment's arms.
-        features: The columns that the models read.
+        experiment: How the experiment was run.
+        design: Its arms.
+        strata: Its strata, if it has any.
+        covariates: The columns of `experiment.covariates`.
         seed: For the learners.
         clustered: Whether groups of rows were randomised together.
-        shapes: The responses that the config gives the offer types.
-        estimate_propensity: Whether to estimate the propensities that the rows do not state.
         forest: The forest's settings, if the user chose it.
         learner: The regressor that the user chose, if any.
 
@@ -78,11 +80,15 @@ def setup_of(
     Raises:
         InputError: If the configured estimator or learner cannot be used.
     """
-    auto = tuple(d for d, shape in enumerate(shapes) if shape == "auto")
+    auto = tuple(d for d, offer in enumerate(experiment.offers.values()) if offer.response.shape == "auto")
+    feature_count = len(experiment.model_features)
     return Setup(
         design,
-        features,
-        estimate_propensity=estimate_propensity,
+        Features(covariates.specs[:feature_count]),
+        context=Features(covariates.specs[feature_count:]),
+        strata=strata,
+        value=experiment.outcome.value,
+        estimate_propensity=experiment.propensity.method == "estimate",
         seed=seed,
         chosen=ForestEstimator(forest.trees, forest.min_leaf) if forest else None,
         regressor=check_learner(learner, uses_forest=forest is not None),
@@ -109,7 +115,8 @@ def estimate(df: DataFrame, setup: Setup, folds: int, parameters: Callable[[Desi
             Spark Connect.
     """
     names = ("key", "fold", *ROW_COLUMNS, *setup.paid_columns)
-    inputs = setup.features.columns(df) | {name: internal(name) for name in names}
+    inputs = setup.covariates.columns(df) | {name: internal(name) for name in names}
+    inputs["outcome"] = internal("modelled_outcome")
     shards = _train(selected(df, inputs), setup, folds)
     model = first_step(setup, shards)
     outputs = dict.fromkeys(scored_columns(model, parameters(model.design).curve_columns), "double")
@@ -136,7 +143,7 @@ def first_step(setup: Setup, shards: list[ShardModel]) -> FirstStep:
     for shard in shards:
         for means in shard.outcome.groups:
             if means.unadjusted:
-                unadjusted[setup.features.names[means.feature]] = means.unadjusted
+                unadjusted[setup.covariates.names[means.feature]] = means.unadjusted
         for d, curve in enumerate(setup.design.curves):
             if shard.fold.additive.fitted_curve(setup.design, d) != curve:
                 freed.append(d)
@@ -150,6 +157,7 @@ def first_step(setup: Setup, shards: list[ShardModel]) -> FirstStep:
         [shard.fold for shard in shards],
         arms_depend_on_features=shards_using_features > len(shards) / 2,
         unadjusted=unadjusted,
+        value=setup.value,
         family=mode(shard.family for shard in shards),
         weights=dict(zip(names, mean_weights, strict=True)),
     )
@@ -219,7 +227,7 @@ def _regressor(learner: Learner) -> Any:
 def shard_rows(setup: Setup) -> int:
     """Return the most rows that a shard may hold, which is fewer with many features or arms."""
     # Text travels as doubles, and numbers as floats, so a feature of text counts twice.
-    width = len(setup.features.names) + len(setup.features.categories) + _CELLS_PER_ARM * len(setup.design.arms)
+    width = len(setup.covariates.names) + len(setup.covariates.categories) + _CELLS_PER_ARM * len(setup.design.arms)
     return min(SHARD_ROWS, SHARD_CELLS // width)
 
 

@@ -125,6 +125,7 @@ class FirstStep:
     mean_outcome: float | None = None  # with the arms' sizes, it tells this experiment from a later one
     family: str = "continuous"  # of the outcome, as most folds found it
     weights: dict[str, float] = field(default_factory=dict)  # of the candidates, averaged over the folds
+    value: str | None = None  # the feature that says what a unit of outcome is worth, where that differs by customer
 
     @property
     def libraries(self) -> list[str]:
@@ -133,6 +134,10 @@ class FirstStep:
         for fold in self.folds:
             models += [fold.additive, *(member.model for member in fold.members), *fold.paid]
         return list(dict.fromkeys(library for model in models for library in model.libraries))
+
+    def value_of(self, features: Array) -> Array | float:
+        """What the folds' effects are multiplied by for (N, features) customers: their (N,) values, or 1."""
+        return features[:, self.features.names.index(self.value)] if self.value else 1.0
 
     def output_columns(self, curve_columns: list[str]) -> list[str]:
         """Name the rows of `outputs`: the curves' columns, then one for each type with untested arms."""
@@ -153,7 +158,8 @@ class FirstStep:
             by_fold = [fold.curves(self.design, features) for fold in self.folds]
         by_type = []
         for d, of_folds in enumerate(zip(*by_fold, strict=True)):
-            by_type.append(finished(self.design, d, np.mean(of_folds, axis=0)))
+            coefficients = finished(self.design, d, np.mean(of_folds, axis=0))
+            by_type.append(valued(self.design, d, coefficients, self.value_of(features)))
         untested = self.design.untested(features)[self.design.gapped_types]
         return np.concatenate([*by_type, untested])
 
@@ -175,3 +181,9 @@ def finished(design: Design, d: int, rows: Array) -> Array:
     """
     size = len(design.curves[d].effect_names)
     return np.vstack([design.curves[d].restricted(rows[:size], design.centre(d)), rows[size + 1 :]])
+
+
+def valued(design: Design, d: int, coefficients: Array, value: Array | float) -> Array:
+    """Multiply the effect's part of a type's (K + paid, N) `finished` coefficients by each customer's value."""
+    size = len(design.curves[d].effect_names)
+    return np.vstack([coefficients[:size] * value, coefficients[size:]])

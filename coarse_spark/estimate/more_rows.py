@@ -53,8 +53,8 @@ def partial_sums(
             if not (is_new.any() and model.all_refits):
                 continue
             rows = everyone.at(is_new)
-            shares, chances = model.propensity.shares_and_chances(setup.design, rows.features)
-            weights = effect_weights(setup.design, rows, balancing_weights(setup, rows, shares, chances))
+            chances = model.propensity.chances(setup, rows)
+            weights = effect_weights(setup.design, rows, balancing_weights(setup, rows, chances))
             for place, refit in enumerate(model.all_refits):
                 sums = np.asarray(refit.sums(rows, weights), dtype=float)
                 totals[fold, place] = totals.get((fold, place), 0) + sums

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from coarse_spark.core import Array, Design
+from coarse_spark.estimate.adjustment import Adjustment, fit_adjustment
 from coarse_spark.estimate.candidates.families import Family
 from coarse_spark.estimate.candidates.glm import Glm
 from coarse_spark.estimate.candidates.glm_estimator import free_shapes
@@ -38,27 +39,33 @@ class OutcomeModel:
         predictor: The control group's mean, plus how a continuous outcome's mean over all arms varies.
         groups: What features with many values add.
         glm: Gives the mean over all arms of any other outcome.
+        adjustment: What strata add, and the columns that are only adjusted for.
     """
 
     predictor: Predictor
     groups: list[GroupMeans]
     glm: Glm | None
+    adjustment: Adjustment
 
-    def predict(self, design: Design, features: Array, at_arms: Array | None = None) -> Array:
+    def predict(self, setup: Setup, rows: Rows, at_arms: Array | None = None) -> Array:
         """Predict the mean outcome over the arms, less their average effects.
 
         Args:
-            design: The experiment's arms.
-            features: (N, features).
+            setup: The settings of every shard.
+            rows: N rows.
             at_arms: (A, N) what `glm` predicts, if that is at hand.
 
         Returns:
             (N,) outcomes.
         """
-        features = np.asfortranarray(features)
-        outcome = sum((means(features)[:, 0] for means in self.groups), self.predictor(features))
+        design = setup.design
+        features = np.asfortranarray(rows.features)
+        covariates = rows.covariates
+        outcome = sum((means(covariates)[:, 0] for means in self.groups), self.predictor(features))
         if self.glm:
             outcome += design.shares @ (self.glm.predict(design, features) if at_arms is None else at_arms)
+        if setup.strata or setup.context.names:
+            outcome += self.adjustment.predict(setup, rows)
         return outcome
 
 
@@ -94,6 +101,7 @@ def fit_outcome(
     setup: Setup,
     rows: Rows,
     learner: "Learner",
+    on_covariates: "Learner",
     family: Family,
     training_range: tuple[float, float],
     weights: Array,
@@ -105,6 +113,7 @@ def fit_outcome(
         setup: The settings of every shard.
         rows: The shard's N rows.
         learner: The regression on their features.
+        on_covariates: The regression on all their covariates.
         family: The kind of outcome to model.
         training_range: What their outcomes have been clipped to.
         weights: (N,) inverse-propensity weights.
@@ -126,11 +135,12 @@ def fit_outcome(
         shapes = free_shapes(comparisons_of(setup, rows, rows.outcome, weights, kind, learner.clusters), design)
         glm = fit_glm(design, learner, family, arm, rows.outcome, effect_weights(design, rows, weights), shapes)
         predicted = design.shares @ glm[1]
-    groups, residual = _group_means(setup, rows, rows.outcome - predicted)
+    adjustment, residual = fit_adjustment(setup, rows, on_covariates, rows.outcome - predicted, weights)
+    groups, residual = _group_means(setup, rows, residual)
     control_mean = _control_mean(residual, arm, weights)
     # Kinds of customer differ in their arms, so whatever the features missed of them would pass for an effect.
     residual -= two_way_means(residual, arm, kind, weights)[1]
-    model = OutcomeModel(predictor.plus(Predictor(control_mean), 1), groups, glm[0].glm if glm else None)
+    model = OutcomeModel(predictor.plus(Predictor(control_mean), 1), groups, glm[0].glm if glm else None, adjustment)
     return OutcomeFit(model, family, training_range, residual, _precision(family, predicted), baseline, glm)
 
 
@@ -145,13 +155,14 @@ def _group_means(setup: Setup, rows: Rows, residual: Array) -> tuple[list[GroupM
     groups: list[GroupMeans] = []
     if setup.clustered:  # the rows of a new cluster would gain nothing
         return groups, residual
+    covariates = rows.covariates
     if setup.estimate_propensity:
-        groups, fixed = fit_confounders(rows.features, residual, rows.arm, len(setup.design.arms), rows.weight)
+        groups, fixed = fit_confounders(covariates, residual, rows.arm, len(setup.design.arms), rows.weight)
         residual = residual - fixed
     errors = residual - group_average(residual, rows.arm, rows.weight)
     confounders = {means.feature for means in groups}
-    others = [index for index in range(rows.features.shape[1]) if index not in confounders]
-    shrunken, random_effects = fit_group_means(rows.features, errors[:, None], rows.weight, others)
+    others = [index for index in range(covariates.shape[1]) if index not in confounders]
+    shrunken, random_effects = fit_group_means(covariates, errors[:, None], rows.weight, others)
     return groups + shrunken, residual - random_effects[:, 0]
 
 

@@ -9,6 +9,7 @@ from coarse_spark.core import Array, Design
 from coarse_spark.estimate.regression.groups import GroupMeans, fit_group_means
 from coarse_spark.estimate.regression.predictors import softmax
 from coarse_spark.estimate.regression.trees import Trees
+from coarse_spark.estimate.rows import Chances, Rows, Setup
 
 if TYPE_CHECKING:
     from coarse_spark.estimate.regression.learners import Learner
@@ -36,25 +37,27 @@ def kinds_of(untested: Array) -> tuple[Array, Array]:
 
 @dataclass
 class PropensityModel:
-    """The arms' shares among each kind of customer; then group means and trees, where the features say more."""
+    """The arms' shares by kind of customer and stratum; then group means and trees, where covariates say more."""
 
     shares_by_kind: dict[bytes, Array]
     groups: list[GroupMeans]
     trees: Trees | None = None
 
     @classmethod
-    def fitted(cls, design: Design, learner: "Learner", arm: Array, weights: Array) -> tuple["PropensityModel", Array]:
+    def fitted(cls, setup: Setup, rows: Rows, learner: "Learner") -> tuple["PropensityModel", Chances]:
         """Fit the model on a shard.
 
         Args:
-            design: The experiment's arms.
-            learner: The regression on the shard's features.
-            arm: (N,) each row's arm.
-            weights: (N,) the rows' weights.
+            setup: The settings of every shard.
+            rows: The shard.
+            learner: The regression on its covariates.
 
         Returns:
-            The model, and its (N, A) chances for the learner's rows.
+            The model, and its chances for those rows.
         """
+        design = setup.design
+        arm = rows.arm
+        weights = rows.weight
         model = cls(shares_by_kind={}, groups=[])
         kinds, kind = kinds_of(design.untested(learner.features))
         if design.gaps:
@@ -63,40 +66,54 @@ class PropensityModel:
                 counts: Array = np.bincount(arm[is_of_kind], weights[is_of_kind] / weights.mean(), len(design.arms))
                 counts = counts + _PRIOR_ROWS * _open_shares(design, bits)
                 model.shares_by_kind[bits.tobytes()] = counts / counts.sum()
-        shares = model.shares(design, learner.features)
-        chances = shares
+        shares = model._shares(design, learner.features)
+        by_design = _within_strata(setup, rows, shares)
+        chances = by_design
 
         # Where nothing may be offered, the arm says nothing that matters.
         may_get_offer = design.available(kinds.T)[kind][:, design.is_treated].any(axis=1)
         weights = weights * np.where(may_get_offer, 1, _NEGLIGIBLE_WEIGHT)
         if learner.clusters is None:  # a cluster's own mean would give its arm away
-            model.groups, shifts = fit_group_means(learner.features, np.eye(len(design.arms))[arm] - shares, weights)
-            chances = _floored(shares + shifts, shares)
+            departures = np.eye(len(design.arms))[arm] - by_design
+            model.groups, shifts = fit_group_means(learner.features, departures, weights)
+            chances = _floored(by_design + shifts, by_design)
         model.trees = learner.fit_propensity(arm, weights, chances)
-        return model, model._boosted(chances, shares, learner.features)
+        return model, Chances(shares, by_design, model._boosted(chances, by_design, learner.features))
 
     @property
     def uses_features(self) -> bool:
         """Whether the features were found to predict the arm."""
         return bool(self.groups or self.trees)
 
-    def shares(self, design: Design, features: Array) -> Array:
+    def _shares(self, design: Design, features: Array) -> Array:
         """Find the chances if arms were drawn at random among those open to a customer: (N, features) -> (N, A)."""
         kinds, kind = kinds_of(design.untested(features))
         shares = np.array([self.shares_by_kind.get(bits.tobytes(), _open_shares(design, bits)) for bits in kinds])
         return np.maximum(shares, _LEAST_SHARE)[kind]
 
-    def shares_and_chances(self, design: Design, features: Array) -> tuple[Array, Array]:
-        """Return the `shares`, and the chances that also allow for the (N, features) features. Each is (N, A)."""
-        shares = self.shares(design, features)
-        by_group = _floored(sum((means(features) for means in self.groups), shares), shares)
-        return shares, self._boosted(by_group, shares, features)
+    def chances(self, setup: Setup, rows: Rows) -> Chances:
+        """Predict these rows' chances of each arm."""
+        covariates = rows.covariates
+        shares = self._shares(setup.design, covariates)
+        by_design = _within_strata(setup, rows, shares)
+        by_group = _floored(sum((means(covariates) for means in self.groups), by_design), by_design)
+        return Chances(shares, by_design, self._boosted(by_group, by_design, covariates))
 
     def _boosted(self, chances: Array, shares: Array, features: Array) -> Array:
         """Correct (N, A) chances by the trees, if there are any."""
         if self.trees is None:
             return chances
         return _floored(softmax(np.log(chances) + self.trees(features)), shares)
+
+
+def _within_strata(setup: Setup, rows: Rows, shares: Array) -> Array:
+    """Find the (N, A) shares in each row's stratum, among the arms that its overall `shares` leave open."""
+    if setup.strata is None:
+        return shares
+    is_open = shares > _LEAST_SHARE
+    is_open[np.arange(len(rows.arm)), rows.arm] = True  # a row may have got an arm that was not meant for it
+    within = np.maximum(setup.strata.shares_of(rows.stratum) * is_open, _LEAST_SHARE)
+    return within / within.sum(axis=1, keepdims=True)
 
 
 def _open_shares(design: Design, bits: Array) -> Array:

@@ -1,23 +1,27 @@
 """An experiment's rows as the learners take them, with the settings and the weights that they are fitted under."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from coarse_spark.core import Array, Design
+from coarse_spark.core.strata import Strata
 from coarse_spark.data.features import Features
 from coarse_spark.estimate.candidates import registry
 from coarse_spark.estimate.candidates.interface import CurveEstimator
 
 _NEGLIGIBLE_WEIGHT = 1e-6  # multiplies the weight of a row that says next to nothing of effects
+_FULL_COVERAGE = 0.95  # an arm whose strata hold fewer of the customers cannot be balanced by weights alone
 
 
 class Rows(NamedTuple):
     """N rows of an experiment. From `arm` on, the arrays are (N,), and are named as their columns are."""
 
     features: Array  # (N, features)
+    context: Array  # (N, covariates that are not features)
     paid: Array  # (N, columns of `Design.paid_on`): the outcomes that costs are paid on
     arm: Array
     level: Array
@@ -25,22 +29,39 @@ class Rows(NamedTuple):
     known: Array  # the row's propensity, or NaN where it is not known
     weight: Array
     unit: Array  # the key of what was randomised: the row, or its cluster
+    stratum: Array
 
     @classmethod
     def of(cls, frame: pd.DataFrame, setup: "Setup") -> "Rows":
-        """Read the rows from a frame that holds the features, the paid columns and the `ROW_COLUMNS`."""
+        """Read the rows from a frame that holds the covariates, the paid columns and the `ROW_COLUMNS`."""
+        covariates = setup.covariates.matrix(frame)
+        feature_count = len(setup.features.names)
         return cls(
-            setup.features.matrix(frame),
+            covariates[:, :feature_count],
+            covariates[:, feature_count:],
             frame[setup.paid_columns].to_numpy(float),
             *(frame[name].to_numpy() for name in ROW_COLUMNS),
         )
+
+    @property
+    def covariates(self) -> Array:
+        """(N, covariates): the features, and then the context."""
+        return np.hstack([self.features, self.context]) if self.context.shape[1] else self.features
 
     def at(self, places: Array) -> "Rows":
         """Select rows by their places, or by a mask."""
         return Rows(*(array[places] for array in self))
 
 
-ROW_COLUMNS = Rows._fields[2:]
+ROW_COLUMNS = Rows._fields[3:]
+
+
+class Chances(NamedTuple):
+    """Each of N rows' chance of each of A arms, reckoned in three ways. Each is (N, A)."""
+
+    shares: Array  # if arms were drawn at random among those open to the row
+    by_design: Array  # the same within the row's stratum
+    estimated: Array  # also allowing for the covariates
 
 
 @dataclass(frozen=True)
@@ -56,11 +77,19 @@ class Setup:
     clustered: bool = False  # whether clusters were randomised, and not rows
     auto: tuple[int, ...] = ()  # the types whose log curve is freed if their arms reject it
     estimators: tuple[CurveEstimator, ...] = field(default_factory=lambda: tuple(registry.ESTIMATORS))  # to be stacked
+    context: Features = field(default_factory=Features)  # the columns that are only adjusted for
+    strata: Strata | None = None
+    value: str | None = None  # the feature that says what a unit of outcome is worth
 
     def __post_init__(self) -> None:
         names = [estimator.name for estimator in self.estimators]
         if not names or len(set(names)) < len(names):
             raise ValueError(f"stacking needs at least one estimator, and a different name for each, not {names}")
+
+    @cached_property
+    def covariates(self) -> Features:
+        """The features, and then the context."""
+        return Features(self.features.specs + self.context.specs)
 
     @property
     def paid_columns(self) -> list[str]:
@@ -72,40 +101,31 @@ class Setup:
         """Whether the `estimators` are stacked.
 
         A learner that the user chose stands alone. So does the additive learner where some customers were kept from
-        some arms, as only it compares like with like exactly.
+        some arms, or some strata lack an arm, as only it compares like with like exactly.
         """
         has_gaps = any(gap.feature is not None and not gap.declared for gap in self.design.gaps)
-        return self.chosen is None and self.regressor is None and not has_gaps
+        strata_lack_arms = self.strata is not None and self.strata.coverage.min() < _FULL_COVERAGE
+        return self.chosen is None and self.regressor is None and not has_gaps and not strata_lack_arms
 
-    def propensities(self, rows: Rows, shares: Array, chances: Array) -> Array:
-        """Find each row's chance of the arm that it got, as the config says to.
-
-        Args:
-            rows: N rows. A propensity that they state is taken as it is.
-            shares: (N, A) the arms' shares, for the other rows if propensities are not to be estimated.
-            chances: (N, A) the estimated chances, if they are.
-
-        Returns:
-            (N,) propensities.
-        """
-        by_arm = chances if self.estimate_propensity else shares
+    def propensities(self, rows: Rows, chances: Chances) -> Array:
+        """Find N rows' (N,) chances of the arms that they got, as the config says to. A known one comes first."""
+        by_arm = chances.estimated if self.estimate_propensity else chances.by_design
         assumed = by_arm[np.arange(len(rows.arm)), rows.arm]
         return np.where(np.isnan(rows.known), assumed, rows.known)
 
 
-def balancing_weights(setup: Setup, rows: Rows, shares: Array, chances: Array) -> Array:
-    """Find inverse-propensity weights, under which arms do not depend on features.
+def balancing_weights(setup: Setup, rows: Rows, chances: Chances) -> Array:
+    """Find inverse-propensity weights, under which arms depend on neither covariates nor strata.
 
     Args:
         setup: Says which propensities to use.
         rows: N rows.
-        shares: (N, A) the arms' shares among those open to each row.
-        chances: (N, A) the estimated chances.
+        chances: Theirs.
 
     Returns:
         (N,) each row's weight, times its arm's share, over its propensity.
     """
-    return rows.weight * shares[np.arange(len(rows.arm)), rows.arm] / setup.propensities(rows, shares, chances)
+    return rows.weight * chances.shares[np.arange(len(rows.arm)), rows.arm] / setup.propensities(rows, chances)
 
 
 def effect_weights(design: Design, rows: Rows, weights: Array) -> Array:

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from coarse_spark.core import Array, Design
+from coarse_spark.core import Array
 from coarse_spark.core.curves import dot
-from coarse_spark.estimate.model import FirstStep, finished
+from coarse_spark.estimate.model import FirstStep, finished, valued
 from coarse_spark.estimate.rows import Rows, Setup
 from coarse_spark.estimate.shard_model import ShardModel
 
@@ -43,8 +43,8 @@ def score_rows(setup: Setup, model: FirstStep, shards: list[ShardModel], frame: 
             continue
         curves = [of_type[:, places] for of_type in by_fold[-1]]
         held_out = rows.at(places)
-        outcome = shard.outcome.predict(design, held_out.features, _by_outcome_glm(shard, at_arms, places))
-        fold_scores = _out_of_fold(setup, design, shard, held_out, curves, outcome)
+        outcome = shard.outcome.predict(setup, held_out, _by_outcome_glm(shard, at_arms, places))
+        fold_scores = _out_of_fold(setup, model, shard, held_out, curves, outcome)
         if len(scores) == 0:  # the first fold with rows shows how many scores there are
             scores = np.empty((len(fold_scores), len(frame)))
         scores[:, places] = fold_scores
@@ -60,13 +60,14 @@ def _by_outcome_glm(shard: ShardModel, at_arms: list[Array], places: Array) -> A
 
 
 def _out_of_fold(
-    setup: Setup, design: Design, shard: ShardModel, rows: Rows, curves: list[Array], expected: Array
+    setup: Setup, model: FirstStep, shard: ShardModel, rows: Rows, curves: list[Array], expected: Array
 ) -> Array:
     """Stack one fold's (scores, N): coefficients, R², paid errors and the `PREDICTIONS`.
 
     `expected` comes from the outcome's model, and is changed in place to the outcome in each row's arm.
     """
-    shares, chances = shard.propensity.shares_and_chances(design, rows.features)
+    design = model.design
+    chances = shard.propensity.chances(setup, rows)
     coefficients = []
     r_squared = []
     paid_errors = []
@@ -81,12 +82,16 @@ def _out_of_fold(
         # The outcome's model, fitted on all arms, already holds this type's share of how its effect varies.
         for arm in design.open_arms(d):
             at_arm = dot(effect, curve.basis_at_response(design.responses[arm]))
-            expected -= shares[:, arm] * (at_arm - shard.average_effects[arm])
+            expected -= chances.shares[:, arm] * (at_arm - shard.average_effects[arm])
         if curve.paid_on:
             observed = rows.paid[:, design.paid_on.index(curve.paid_on)]
             paid_errors.append(observed - dot(paid, curve.paid_basis(rows.level * got_type)))
-    stated = setup.propensities(rows, shares, chances)
-    estimated = chances[np.arange(len(chances)), rows.arm]
-    in_arm = np.where(rows.arm >= 0, [expected, stated, estimated], np.nan)
-    any_offer = 1 - chances[:, design.baseline]
+
+    value = model.value_of(rows.features)
+    coefficients = [valued(design, d, of_type, value) for d, of_type in enumerate(coefficients)]
+    coverage = setup.strata.coverage[rows.arm] if setup.strata else 1.0
+    stated = coverage * setup.propensities(rows, chances)
+    estimated = coverage * chances.estimated[np.arange(len(rows.arm)), rows.arm]
+    in_arm = np.where(rows.arm >= 0, [value * expected, stated, estimated], np.nan)
+    any_offer = 1 - chances.estimated[:, design.baseline]
     return np.vstack([*coefficients, *r_squared, *paid_errors, in_arm, any_offer])

@@ -56,16 +56,19 @@ def fit_shard(setup: Setup, rows: Rows) -> ShardModel:
     rows = rows._replace(outcome=rows.outcome.clip(*outcome_range))
     clusters = np.unique(rows.unit, return_inverse=True)[1] if setup.clustered else None
     learner = Learner(rows.features, setup.features.categorical, setup.seed, setup.regressor, clusters)
+    on_covariates = learner
+    if setup.context.names:
+        on_covariates = replace(learner, features=rows.covariates, categorical=setup.covariates.categorical)
 
     # Weight the rows by inverse propensity.
-    propensity, chances = PropensityModel.fitted(design, learner, arm, rows.weight)
-    weights = balancing_weights(setup, rows, propensity.shares(design, rows.features), chances)
+    propensity, chances = PropensityModel.fitted(setup, rows, on_covariates)
+    weights = balancing_weights(setup, rows, chances)
     _, kind = kinds_of(design.untested(rows.features))
 
     # Take off what the features predict of the outcome, and set each type beside the control group.
     may_stack = setup.has_candidates and len(arm) >= FEWEST_ROWS and bool(learner.terms)
     family = Family.of(rows.outcome) if may_stack else Family.continuous(rows.outcome)
-    outcome = fit_outcome(setup, rows, learner, family, outcome_range, weights, kind)
+    outcome = fit_outcome(setup, rows, learner, on_covariates, family, outcome_range, weights, kind)
     comparisons = comparisons_of(setup, rows, outcome.residual, weights, kind, clusters)
     shard = Shard(design, rows, learner, effect_weights(design, rows, weights), outcome, comparisons)
 

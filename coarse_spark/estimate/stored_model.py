@@ -21,7 +21,7 @@ from coarse_spark.estimate.regression.groups import Unadjusted
 
 def model_to_json(model: FirstStep) -> Json:
     """Return the model's stored form, with its format version and only the names of its features."""
-    return {
+    stored = {
         "format_version": VERSIONS["model"],
         "features": model.features.names,
         "design": _design_to_json(model.design),
@@ -33,6 +33,9 @@ def model_to_json(model: FirstStep) -> Json:
         "family": model.family,
         "weights": model.weights,
     }
+    if model.value:
+        stored["value"] = model.value
+    return stored
 
 
 def model_from_json(stored: Json, specs: ColumnSpecs) -> FirstStep:
@@ -60,6 +63,7 @@ def model_from_json(stored: Json, specs: ColumnSpecs) -> FirstStep:
         mean_outcome=reading.optional(reading.number, stored.get("mean_outcome")),
         family=reading.text(stored.get("family", "continuous")),
         weights=reading.by_name(reading.number, stored.get("weights", {})),
+        value=reading.optional(reading.text, stored.get("value")),
     )
 
 

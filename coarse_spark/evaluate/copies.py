@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from coarse_spark.config.experiment import ExperimentSpec
 from coarse_spark.core import Array, Design
 from coarse_spark.errors import InputError
 from coarse_spark.evaluate.doubts import Z_ALARM, Doubt
@@ -16,6 +17,7 @@ _FEWEST_CLUSTERS = 4  # in the control group and each type; with fewer, their sp
 # compared by outcome only where less than this share of the groups are single rows.
 _MOST_SINGLE_ROWS = 0.1
 _BEYOND_CHANCE_BY_OUTCOME = 0.9  # the `beyond_chance` that groups which agree on the outcome must pass
+_MOST_WITHOUT_SPREAD = 0.9  # of counted customers; no real outcome follows the features so closely
 
 
 def rows_sharing_arms(groups: pd.DataFrame, shares: Array, beyond_chance: float = 0.5) -> float:
@@ -114,5 +116,30 @@ def few_clusters(clusters: pd.DataFrame, design: Design, names: list[str], colum
     text = (
         f"Only {counts.min()} of the clusters in {column!r} are in {group}, too few to tell an offer's effect "
         f"from the differences among them. Randomise at least {_FEWEST_CLUSTERS} to each, and preferably 20."
+    )
+    return [Doubt(text)]
+
+
+def averaged_outcomes(sample: pd.DataFrame, aliases: list[str], experiment: ExperimentSpec) -> list[Doubt]:
+    """Check that a table of counts holds each customer's outcome, and not an average or a total, which has no spread.
+
+    Args:
+        sample: The `arm`, the `outcome` and the covariates of some customers.
+        aliases: The covariates' columns.
+        experiment: One with a `count`.
+
+    Returns:
+        One doubt, if customers who are alike and in one arm hardly ever differ in their outcome.
+    """
+    alike = sample.groupby([*aliases, "arm"], dropna=False)["outcome"]
+    # Where most buy nothing, many groups are all zeros by chance.
+    is_telling = (alike.transform("size") > 1) & ~sample["outcome"].isin(sample["outcome"].mode()[:1])
+    has_no_spread = (alike.transform("nunique") == 1)[is_telling]
+    if len(has_no_spread) < _FEWEST_GROUPS or has_no_spread.mean() < _MOST_WITHOUT_SPREAD:
+        return []
+    text = (
+        f"{experiment.outcome.column!r} seems to be an average or a total over the customers that "
+        f"{experiment.count!r} counts: those who are alike never differ in it, so its spread is unknown. Give each "
+        "outcome a row of its own, such as one for those who bought and one for those who did not."
     )
     return [Doubt(text)]

@@ -8,15 +8,18 @@ import pandas as pd
 
 from coarse_spark.config.experiment import ExperimentSpec
 from coarse_spark.core import Array, Design
+from coarse_spark.core.strata import Strata
 from coarse_spark.data.experiments.survey import LISTED_CLUSTERS, Survey
+from coarse_spark.data.experiments.waves import Repeats
 from coarse_spark.data.features import Features
 from coarse_spark.evaluate import support
-from coarse_spark.evaluate.copies import few_clusters, find_copies
+from coarse_spark.evaluate.copies import averaged_outcomes, few_clusters, find_copies
 from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.missing import missing_outcomes
 from coarse_spark.evaluate.named_columns import column_doubts
 from coarse_spark.evaluate.outliers import find_outliers
 from coarse_spark.evaluate.rows import Sampling
+from coarse_spark.evaluate.strata import find_strata
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Examination:
     doubts: list[Doubt]
     sampling: Sampling
     copies_by_outcome: bool | None = None  # None without copies; see `find_copies`
+    strata: Strata | None = None
 
 
 def examine(
@@ -36,6 +40,8 @@ def examine(
     experiment: ExperimentSpec,
     names: list[str],
     eligible: Sequence[Sequence[str]],
+    covariates: Features,
+    repeats: Repeats | None = None,
 ) -> Examination:
     """Check an experiment for clusters, copies, missing outcomes, gaps in its arms and outliers.
 
@@ -46,6 +52,8 @@ def examine(
         experiment: How it was stated.
         names: Each offer type's name.
         eligible: Each offer type's eligibility columns.
+        covariates: The features, and then the columns that are only adjusted for.
+        repeats: How often customers were in it, if any was in several waves.
 
     Returns:
         The design with its gaps, the doubts, and how the rows were sampled.
@@ -63,7 +71,12 @@ def examine(
     clusters = survey.cluster_count
     cluster_size = survey.cluster_size
     copies_by_outcome = None
-    if not experiment.cluster:
+    if experiment.count:
+        doubts += averaged_outcomes(sample, covariates.aliases, experiment)
+    if repeats and not experiment.cluster:
+        clusters = LISTED_CLUSTERS + 1  # each customer is a cluster, and they are not listed
+        cluster_size = repeats.rows_each
+    elif not experiment.cluster:
         copies = find_copies(survey.equal_rows, design, bool(experiment.id), known_propensity)
         if copies:
             copies_by_outcome, doubt = copies
@@ -95,6 +108,12 @@ def examine(
     if leaks:  # the gaps that go with a leak say nothing of customers
         design = replace(design, gaps=tuple(gap for gap in design.gaps if gap.declared or gap.feature is None))
 
+    strata = None
+    if experiment.strata:
+        available = design.available(design.untested(matrix))
+        strata, untested = find_strata(experiment, design, survey.by_arm, sample, available, names)
+        doubts += untested
+
     mean_outcome = survey.by_arm["total"].sum() / survey.by_arm["customers"].sum()
     nonzero_share = 1 - survey.by_arm["zeros"].sum() / design.rows.sum()
     event_rate = _event_rate(sample["outcome"].to_numpy(), nonzero_share)
@@ -106,7 +125,7 @@ def examine(
         outliers=find_outliers(survey.extremes, survey.by_arm, event_rate, experiment.outcome.column),
         control_chance=_control_chance(survey.by_arm),
     )
-    return Examination(design.freed(), doubts, sampling, copies_by_outcome)
+    return Examination(design.freed(), doubts, sampling, copies_by_outcome, strata)
 
 
 def _market_gaps(

@@ -39,7 +39,7 @@ def customers_of(
     else:
         carried["key"] = carried["unit"] = row_keys(rows, settings.row_keys(), content)
     if settings.is_limited and not settings.same_offer_within:
-        weights = [number(rows, settings.weight)] if settings.weight else []
+        weights = [number(rows, settings.customer_weight)] if settings.customer_weight else []
         ties = _ties(model, settings, specs, copies)
         rows = with_tie_breakers(rows, ties, [*content, *weights], parameters.curve_columns if model else [])
         carried["tie_breaker"] = F.col(TIE_BREAKER)
@@ -80,8 +80,8 @@ def _content(rows: DataFrame, model: FirstStep | None, settings: Settings, specs
 def _ties(model: FirstStep | None, settings: Settings, specs: ColumnSpecs, copies: Copies) -> Ties:
     """As `Content.ties` gives them for these same customers."""
     features = model.features.specs if model else ()
-    if settings.weight:
-        features += (ColumnSpec(settings.weight),)
+    if settings.customer_weight:
+        features += (ColumnSpec(settings.customer_weight),)
     return Ties(specs[settings.id] if settings.id else None, Features(features), copies, list(specs))
 
 

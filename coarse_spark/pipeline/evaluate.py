@@ -78,7 +78,7 @@ def evaluate_frame(policy: Content, df: DataFrame, experiment: Mapping[str, Any]
     keys = {
         "id": needs.id,
         "market": policy.market,
-        "weight": weight or needs.weight,
+        "weight": weight or (None if experiment.get("count") else needs.weight),
         "bundles": policy.assigner.space.bundles,
         "same_offer_within": policy.within,
         "offers": _offers_to_value(policy, df, experiment),
@@ -138,7 +138,7 @@ def _evaluated(
         policy = policy.for_columns(checked.good.columns)
         specs, misread = _column_specs(policy, checked, settings)
         inputs.check_offers(checked.good, settings, specs)
-        rows, drift = on_spark.checked(policy, checked.good, source)
+        rows, drift = on_spark.checked(policy, checked.good, source, arms.experiment.wave)
         with_segments = replace(checked, good=on_spark.with_segments(policy, rows, SEGMENT))
         experiment = Experiment(with_segments, arms, settings, specs, kept=(SEGMENT,))
         space = settings.space(experiment.design)
@@ -150,7 +150,7 @@ def _evaluated(
 
     markets = range(len(values.evidence.rows.market_names))
     total = _judged(values, policy, list(markets))
-    check = input_check(source, checked, experiment.design)
+    check = input_check(source, checked, experiment)
     warnings = [*warnings_on(values, total), *drift, *misread, *check.warnings, *_untested(values, menus)]
     return Evaluated(
         format_version=VERSIONS["summary"],

@@ -12,11 +12,15 @@ from pyspark.sql import functions as F
 from coarse_spark.config.schema import Offer
 from coarse_spark.config.settings import Settings
 from coarse_spark.core import ConcaveCurve, Design, FreeCurve
+from coarse_spark.core.design import NO_TYPE
 from coarse_spark.core.matrix import INTERNAL, curve_columns
 from coarse_spark.data.checks import Checked
 from coarse_spark.data.drift import profile_of
 from coarse_spark.data.experiments import survey
 from coarse_spark.data.experiments.columns import ExperimentColumns
+from coarse_spark.data.experiments.counts import one_row_each
+from coarse_spark.data.experiments.strata import Uncompared, code_of, find_uncompared
+from coarse_spark.data.experiments.waves import find_repeats, with_last_rows_served
 from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.data.within import holds_clusters, were_randomised_whole
@@ -25,9 +29,10 @@ from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.evidence import Evidence
 from coarse_spark.evaluate.examination import examine
 from coarse_spark.evaluate.rows import HeldOutRows, cells_of
+from coarse_spark.evaluate.strata import uncompared_rows
 from coarse_spark.pipeline.experiment_tables import experiment_tables
 from coarse_spark.pipeline.inputs import exploration_of, market_of, within_of
-from coarse_spark.spark.frames import column, internal, with_columns
+from coarse_spark.spark.frames import column, internal, number, with_columns
 
 
 class Experiment:
@@ -42,6 +47,8 @@ class Experiment:
 
     Attributes:
         spec: How it was run. Groups that share an offer are its clusters, if they were randomised whole.
+        row_count: Its rows, where a row of counts is as many rows as it has customers.
+        repeats: How often customers were in it, if any was in several waves.
         design: The arms, and who could not have got which.
         doubts: What those checks found.
         sampling: What bears on how far the rows can be trusted.
@@ -60,8 +67,19 @@ class Experiment:
     ) -> None:
         self._specs = specs
         self._settings = settings
-        design = columns.design(checked.good)
         spec = columns.experiment
+        rows = checked.good
+        self.row_count = checked.rows - checked.rejected
+        if spec.count:
+            self.row_count = int(rows.agg(F.sum(number(rows, spec.count))).collect()[0][0])
+            rows = one_row_each(rows, spec.count)
+        self.repeats = find_repeats(rows, spec.id) if spec.id and spec.wave else None
+
+        uncompared = Uncompared()
+        if spec.strata:
+            uncompared = find_uncompared(rows.where(columns.observed), spec, columns.arms.offer_type != NO_TYPE)
+        is_compared = ~code_of(rows, spec.strata).isin(*uncompared.codes) if uncompared.codes else F.lit(True)
+        design = columns.design(rows.where(is_compared))
         group = settings.same_offer_within
         if group and not spec.cluster and were_randomised_whole(checked.good, group, columns.arms.assigned(design)):
             spec = replace(spec, cluster=group)
@@ -69,29 +87,39 @@ class Experiment:
 
         parameters = settings.parameters(design)
         features = Features.of(specs, spec.model_features)
-        rows = survey.keyed_rows(checked.good, spec, columns, design, features, settings.row_keys(), kept)
-        surveyed = survey.take_survey(rows, checked.rows - checked.rejected, spec, features, parameters.cost_columns)
+        covariates = Features.of(specs, spec.covariates)
+        rows = survey.keyed_rows(rows, spec, columns, design, features, settings.row_keys(), kept, is_compared)
+        if self.repeats and spec.wave:
+            rows = with_last_rows_served(rows, spec, specs[spec.wave], settings.seed)
+        surveyed = survey.take_survey(rows, self.row_count, spec, covariates, parameters.cost_columns)
         names = [offer_type.name for offer_type in parameters.types]
         eligible = [offer_type.eligible for offer_type in parameters.types]
-        examination = examine(surveyed, design, features, spec, names, eligible)
+        examination = examine(surveyed, design, features, spec, names, eligible, covariates, self.repeats)
 
         if examination.copies_by_outcome is not None:
-            rows = survey.with_copies_as_units(rows, features, examination.copies_by_outcome)
+            rows = survey.with_copies_as_units(rows, covariates, examination.copies_by_outcome)
         rows = survey.with_folds(rows, spec.folds, surveyed.clusters)
         if group and _is_larger_than_clusters(checked.good, group, spec.cluster):
             rows = survey.with_groups_in_folds(rows, spec.folds, group, settings.seed)
 
         self._rows = rows
         self._features = features
+        self._covariates = covariates
+        self._strata = examination.strata
         self._sample = surveyed.sample
         self.design = examination.design
         self.doubts = examination.doubts + _undeclared_negative_levels(self.design, settings.offers)
+        self.doubts += uncompared_rows(spec, uncompared)
         self.sampling = examination.sampling
         exploration_of(settings, self.design)  # what it would refuse is found now
 
     def market(self, rows: DataFrame) -> Column | None:
         """Each row's market, if there are markets."""
         return market_of(rows, self._settings, self._specs)
+
+    def served(self, rows: DataFrame) -> DataFrame:
+        """Those of its scored rows that get offers: one for each customer, or for each row of a table of counts."""
+        return rows.where(internal("is_served")) if self.repeats or self.spec.count else rows
 
     def curves(self) -> Curves:
         """Estimate every row's curves. With an id to join on, the rows keep only the columns that the config names."""
@@ -100,15 +128,14 @@ class Experiment:
         if settings.id:
             needed = settings.needs().all
             rows = rows.select(*(column(name) for name in rows.columns if name in needed or name.startswith(INTERNAL)))
-        shapes = [offer.response.shape for offer in settings.offers.values()]
         assert settings.experiment
         setup = setup_of(
+            self.spec,
             self.design,
-            self._features,
+            self._strata,
+            self._covariates,
             settings.seed,
             bool(self.sampling.clusters),
-            shapes,
-            estimate_propensity=settings.experiment.propensity.method == "estimate",
             forest=settings.experiment.forest if settings.experiment.estimator == "forest" else None,
             learner=settings.experiment.learner,
         )
@@ -134,11 +161,14 @@ class Experiment:
         if settings.is_limited:
             carried["tie_breaker"] = internal("key")
         carried.update(more or {})
+        parameters = settings.parameters(model.design)
+        if self.repeats or self.spec.count:
+            parameters = replace(parameters, weight=f"{INTERNAL}customers")
         cells = cells_of(
             curves.rows,
             model.design,
             settings.space(model.design),
-            settings.parameters(model.design),
+            parameters,
             self.market(curves.rows),
             carried,
             within_of(curves.rows, settings, self._specs, cleanup),

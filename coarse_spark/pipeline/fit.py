@@ -73,7 +73,7 @@ def fit(
     if data.experiment:
         with progress.stage("estimate"):
             curves = curves_of(data.experiment) if curves_of else _cached_curves(data.experiment, cleanup)
-            rows = curves.rows
+            rows = data.experiment.served(curves.rows)
             model = curves.model
             evidence = data.experiment.evidence(curves, cleanup, data.rules.carried(rows) if data.rules else {})
             if with_tables:

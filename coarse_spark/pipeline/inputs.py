@@ -15,6 +15,7 @@ from coarse_spark.core import Design, OfferType
 from coarse_spark.data.checks import Checked, check_rows
 from coarse_spark.data.columns import match_columns
 from coarse_spark.data.experiments.columns import ExperimentColumns
+from coarse_spark.data.experiments.counts import count_fault
 from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
 from coarse_spark.data.specs.inference import infer_specs
 from coarse_spark.data.specs.on_spark import label
@@ -50,7 +51,10 @@ def checked_input(
     needs = settings.needs()
     df = match_columns(df, needs.all, source)
     columns = ExperimentColumns(df, settings.experiment_spec()) if settings.experiment else None
-    return check_rows(df, needs, source, columns.faults if columns else (), reject, digested=digested), columns
+    faults = list(columns.faults) if columns else []
+    if settings.experiment and settings.experiment.count:
+        faults.append(count_fault(df, settings.experiment.count))
+    return check_rows(df, needs, source, faults, reject, digested=digested), columns
 
 
 def column_specs(checked: Checked, settings: Settings, stored: ColumnSpecs) -> tuple[ColumnSpecs, list[str]]:

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from coarse_spark.core import Design
 from coarse_spark.core.offers import significant
 from coarse_spark.data.checks import Checked
 from coarse_spark.data.storage import files
 from coarse_spark.data.storage.formats import VERSIONS
 from coarse_spark.data.storage.writing import write_frame, write_parquet
 from coarse_spark.errors import counted
+from coarse_spark.pipeline.experiment import Experiment
 from coarse_spark.policy.content import Content
 from coarse_spark.policy.stored import to_bytes
 from coarse_spark.summary import FIGURE_DIGITS, InputCheck, InputCounts, Summary, plain
@@ -21,10 +21,13 @@ _STUDY = ("frontier", "held_out", "surplus", "budget", "menus")
 _DIAGNOSTICS = ("arms", "curve_fit", "bounds", "first_step")
 
 
-def input_check(source: str, checked: Checked, design: Design | None) -> InputCheck:
+def input_check(source: str, checked: Checked, experiment: Experiment | None) -> InputCheck:
     """Count an input's rows, and warn of any that were set aside or that lack an outcome or an arm."""
     customers = checked.rows - checked.rejected
-    unobserved = customers - design.rows.sum() if design else 0
+    unobserved = 0
+    if experiment:
+        unobserved = experiment.row_count - experiment.design.rows.sum()
+        customers = experiment.repeats.customers if experiment.repeats else customers
     warnings = []
     if checked.rejected:
         warnings.append(f"Set aside, with no offer: {counted(checked.rejected, 'row')}. {checked.report}.")

@@ -188,7 +188,7 @@ def _policy(
         model=model,
         columns=specs,
         copies=copies,
-        weight=settings.weight,
+        weight=settings.customer_weight,
         caps=tuple(caps_of(settings.offers, settings.limits)),
         floor=settings.limits.min_customers,
         within=settings.same_offer_within,

@@ -130,7 +130,7 @@ def check_job(config: Config, spark: SparkSession) -> InputCheck:
 
 
 def _input_check(config: Config, data: Prepared) -> InputCheck:
-    check = input_check(config.input.name, data.checked, data.experiment.design if data.experiment else None)
+    check = input_check(config.input.name, data.checked, data.experiment)
     check.warnings += data.warnings
     return check
 

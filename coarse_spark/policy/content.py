@@ -167,6 +167,8 @@ class Content:
             within=self.within,
             flags=dict.fromkeys(flags, _NEEDED),
         )
+        if model and model.value:
+            needs.amounts[model.value] = _NEEDED
         for alias, column in self.rule_columns.items():
             if is_eligible_column(alias):
                 needs.flags[column.name] = _NEEDED

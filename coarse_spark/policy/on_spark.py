@@ -32,13 +32,14 @@ from coarse_spark.spark.within import with_group_means
 _SAME_AFTER_PANDAS = NumericType | StringType  # a timestamp, for one, comes back an hour out when the clocks change
 
 
-def checked(content: Content, df: DataFrame, source: str) -> tuple[DataFrame, list[str]]:
+def checked(content: Content, df: DataFrame, source: str, wave: str | None = None) -> tuple[DataFrame, list[str]]:
     """Check that the policy can be applied to some customers.
 
     Args:
         content: The policy.
         df: The customers.
         source: What to call them in messages.
+        wave: For an experiment's rows, the column across which their ids may repeat.
 
     Returns:
         The rows, and warnings of how they differ from those that the policy was fitted on.
@@ -47,6 +48,7 @@ def checked(content: Content, df: DataFrame, source: str) -> tuple[DataFrame, li
         InputError: If a column that the policy needs is absent, or has values that it cannot use.
     """
     needs = content.needs(df.columns)
+    needs.wave = wave
     model = content.model_for(df.columns)
     df = match_columns(df, needs.all, source)
     read.require_readable(df, (content.columns[name] for name in needs.features), source)

@@ -19,7 +19,8 @@ ALWAYS = """
     experiment.outcome.column experiment.outcome.scale experiment.outcome.net_of_cost experiment.outcome.missing
     experiment.offer experiment.level experiment.features experiment.cluster experiment.estimator experiment.folds
     experiment.outcome.unknown experiment.real_values
-    experiment.propensity.method experiment.propensity.column
+    experiment.propensity.method experiment.propensity.column experiment.propensity.by
+    experiment.wave experiment.count experiment.adjust_for experiment.outcome.value
     input.path input.table input.decimal input.percent output.path output.table output.keep
     study.segments study.draws study.baselines study.rounding study.surplus study.covariates
     study.current_offer.offer study.current_offer.level study.first_step_uncertainty mlflow.enabled mlflow.register_as

@@ -42,12 +42,14 @@ def learn(simulation, chosen=None, regressor=None, estimate_propensity=True):
         Rows(
             features,
             np.empty((len(arm), 0)),
+            np.empty((len(arm), 0)),
             arm,
             level,
             data["sales"].to_numpy(),
             unknown,
             np.ones(len(arm)),
             np.arange(len(arm)),
+            np.zeros(len(arm), dtype=int),
         ),
     )
     alpha, beta, _ = model.fold.curves(setup.design, features)[0]

@@ -29,8 +29,9 @@ class ExperimentColumns:
         arms: Each row's arm.
         weight: Its weight, which is 1 without a column.
         known_propensity: Its known chance of its arm, which is NaN without a column.
-        raw_outcome: Its outcome in the column's units, with 0 for a gap under `missing: zero`.
+        raw_outcome: Its outcome in the column's units, with 0 for a gap under `missing: zero`, times any `value`.
         outcome: Its outcome in money, before the offer's cost is taken off.
+        modelled_outcome: The same for each unit of any `outcome.value`. The models learn this.
         observed: Whether it has both an arm and an outcome.
         paid: By name, each column that a cost is paid on, with 0 for a gap.
         faults: The ways in which a row can be unusable, for the row checks.
@@ -53,10 +54,14 @@ class ExperimentColumns:
             self.raw_outcome = F.when(is_missing(self.raw_outcome), 0.0).otherwise(self.raw_outcome)
         self.raw_outcome = without_unknown(self.raw_outcome, experiment.outcome.unknown)
         self.observed = self.arms.offer_type.isNotNull() & ~is_missing(self.raw_outcome)
+        self.modelled_outcome = self.raw_outcome * experiment.outcome.scale
+        if experiment.outcome.value:
+            self.raw_outcome *= number(df, experiment.outcome.value)
         self.outcome = self.raw_outcome * experiment.outcome.scale
         self.paid = {name: self._paid(df, name) for name in experiment.paid_on}
         if experiment.outcome.net_of_cost:
             self.outcome += self._cost(df)
+            self.modelled_outcome = self.outcome
 
         if propensity_column:
             chance = self.known_propensity

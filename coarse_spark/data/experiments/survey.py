@@ -15,7 +15,9 @@ from coarse_spark.core import Design
 from coarse_spark.core.design import NO_ARM
 from coarse_spark.core.matrix import INTERNAL
 from coarse_spark.data.experiments.columns import ExperimentColumns
+from coarse_spark.data.experiments.counts import MEMBER
 from coarse_spark.data.experiments.extremes import find_extremes
+from coarse_spark.data.experiments.strata import code_of, stratum_of
 from coarse_spark.data.experiments.unknown import suspect_sums, suspects_in
 from coarse_spark.data.features import Features
 from coarse_spark.data.keys import row_keys
@@ -38,7 +40,7 @@ MOST_COPIES = 100  # a larger group of equal rows is a kind of customer, not one
 LISTED_CLUSTERS = 10_000  # so few are dealt to folds by arm; more fall evenly by their hashes
 _TELLING_FEATURES = 4  # so many, with the most distinct values, are tried for telling rows apart
 _COMPARED_ROWS = 300_000  # copies in 0.2% of the rows would show hundreds of times
-_NO_EQUAL_ROWS = pd.DataFrame(columns=["with_outcome", "size", "one_arm", "groups"], dtype=int)
+NO_EQUAL_ROWS = pd.DataFrame(columns=["with_outcome", "size", "one_arm", "groups"], dtype=int)
 
 # What `Survey.by_arm` adds up, as SQL on a row's weight `w`, outcome `y` and known propensity `p`.
 _BY_ARM = {
@@ -62,8 +64,10 @@ class Survey:
     """The small tables that an experiment's checks read.
 
     Attributes:
-        by_arm: The sums in `_BY_ARM` for each `market`, as `Features.columns` gives it, and `arm`.
-        sample: The features' columns, cost columns, `arm` and `outcome` of some rows, those with NO_ARM too.
+        by_arm: The sums in `_BY_ARM` for each `market`, as `Features.columns` gives it, `stratum` and `arm`. Each
+            stratum has its `wave`. Both are hashes, and 0 where the experiment has none.
+        sample: The covariates' columns, cost columns, `stratum`, `weight`, `is_served`, `arm` and `outcome` of some
+            rows, those with NO_ARM too.
             It holds `ExperimentSpec.number_columns` as `number_<n>`.
         extremes: The `name` and `outcome` of the rows furthest from the median, `with_others`, if any may be outliers.
         equal_rows: The number of `groups` of each `size` that agree on the features, or `with_outcome` on that too,
@@ -94,6 +98,7 @@ def keyed_rows(
     features: Features,
     keys: RowKeys,
     kept: Collection[str],
+    is_compared: Column,
 ) -> DataFrame:
     """Add the bookkeeping columns, whose names start with `INTERNAL`, to an experiment's rows.
 
@@ -105,11 +110,14 @@ def keyed_rows(
         features: Its features. Without an id, a row's key is hashed from these, its offer and its outcome.
         keys: The id column and the seed.
         kept: Columns of `df` that stay although their names start with `INTERNAL`. Other such columns are dropped.
+        is_compared: Whether a row's stratum has both controls and others. If not, the row is left without an arm.
 
     Returns:
         `df` with each row's `key`, `assigned` arm, `level`, `raw_outcome`, `outcome`, `known` propensity, `paid_<n>`
         columns, `weight`, `unit` and `arm`. Its `unit` is what was randomised: its cluster, or itself. Its `arm` is the
-        assigned one, or NO_ARM if it has no outcome.
+        assigned one, or NO_ARM if it has no outcome. It also has its `stratum` and `wave`; `modelled_outcome`, which
+        leaves out `outcome.value`; whether it `is_served`, as one row of each customer is; and the `customers` that it
+        stands for in totals.
     """
     # Single precision, so that a file saved in it gets the same folds.
     content = [
@@ -118,18 +126,30 @@ def keyed_rows(
         columns.arms.level.cast("float"),
         columns.outcome.cast("float"),
     ]
+    key = row_keys(df, keys, content)
+    # An id is shared by a customer's waves, and by the customers of a row of counts.
+    if keys.id and experiment.wave:
+        key = F.xxhash64(key, code_of(df, [experiment.wave]))
+    if keys.id and experiment.count:
+        key = F.xxhash64(key, F.col(MEMBER))
     added = {
-        "key": row_keys(df, keys, content),
-        "assigned": columns.arms.assigned(design),
+        "key": key,
+        "assigned": F.when(is_compared, columns.arms.assigned(design)).otherwise(NO_ARM),
         "level": columns.arms.level,
         "raw_outcome": columns.raw_outcome,
         "outcome": columns.outcome,
+        "modelled_outcome": columns.modelled_outcome,
         "known": columns.known_propensity,
+        "stratum": stratum_of(df, experiment),
+        "wave": code_of(df, [experiment.wave] if experiment.wave else []),
+        "is_served": F.col(MEMBER) == 0 if experiment.count else F.lit(True),
+        "customers": columns.weight,
     }
     added |= {f"paid_{place}": columns.paid[name] for place, name in enumerate(design.paid_on)}
     added["weight"] = columns.weight
-    df = df.drop(*(name for name in df.columns if name.startswith(INTERNAL) and name not in kept))
+    stale = [name for name in df.columns if name.startswith(INTERNAL) and name not in kept]
     df = with_columns(df, {INTERNAL + name: value for name, value in added.items()})
+    df = df.drop(*(name for name in stale if name.removeprefix(INTERNAL) not in added))
     cluster = experiment.cluster
     unit = F.xxhash64(F.lit(keys.seed), text(df, cluster)) if cluster else internal("key")
     arm = F.when(is_missing(internal("raw_outcome")), NO_ARM).otherwise(internal("assigned"))
@@ -145,7 +165,7 @@ def take_survey(
         rows: The result of `keyed_rows`.
         count: The number of those rows.
         experiment: The experiment. If it has clusters, they are counted, and equal rows are not looked for.
-        features: Its features, which include any market.
+        features: Its covariates, which include any market.
         costs: The cost columns, which the sample holds as `cost_<n>`.
 
     Returns:
@@ -161,8 +181,8 @@ def take_survey(
     extremes = find_extremes(rows.where(observed), by_arm, centre, experiment.id)
     survey = partial(Survey, count=count, suspects=suspects)
     if not experiment.cluster:
-        if _are_distinct(rows, count, inputs, sample):
-            return survey(by_arm, sample, extremes, _NO_EQUAL_ROWS)
+        if experiment.count or _are_distinct(rows, count, inputs, sample):
+            return survey(by_arm, sample, extremes, NO_EQUAL_ROWS)
         return survey(by_arm, sample, extremes, _equal_rows(rows.where(observed), features))
 
     units = selected(rows, {"unit": internal("unit"), "arm": F.when(observed, internal("arm"))}).groupBy("unit")
@@ -246,6 +266,8 @@ def _sums_by_arm(rows: DataFrame, market: Column, observed: Column, suspects: tu
     """`Survey.by_arm`, over the rows that were assigned an arm."""
     columns = {
         "market": market,
+        "stratum": internal("stratum"),
+        "wave": internal("wave"),
         "arm": internal("assigned"),
         "w": internal("weight"),
         "y": F.when(observed, internal("raw_outcome")),
@@ -254,7 +276,7 @@ def _sums_by_arm(rows: DataFrame, market: Column, observed: Column, suspects: tu
     }
     assigned = selected(rows.where(internal("assigned") >= 0), columns)
     sums = [F.expr(sql).alias(name) for name, sql in (_BY_ARM | suspect_sums(suspects)).items()]
-    return to_pandas(assigned.groupBy("market", "arm").agg(*sums))
+    return to_pandas(assigned.groupBy("market", "stratum", "wave", "arm").agg(*sums))
 
 
 def _sample(
@@ -263,6 +285,7 @@ def _sample(
     """`Survey.sample`, drawn from `count` rows by their keys and sorted by them."""
     share = min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(1, len(inputs))) / count
     columns = inputs | {"key": internal("key"), "arm": internal("arm"), "outcome": internal("raw_outcome")}
+    columns |= {name: internal(name) for name in ("stratum", "weight", "is_served")}
     columns |= {f"cost_{place}": number(rows, name) for place, name in enumerate(costs)}
     columns |= {f"number_{place}": number(rows, name) for place, name in enumerate(numbers)}
     sampled = rows.where(uniform(internal("key")) < share)
