@@ -192,11 +192,19 @@ class InputCounts(Part):
     without_outcome_or_arm: int
 
 
+class Proposal(Part):
+    """The `experiment` block that the table suggests, and each way in which it differs from the config's."""
+
+    experiment: dict[str, Any]
+    changes: list[str]
+
+
 class InputCheck(Part):
-    """What `check` finds."""
+    """What `check` finds. Only that job makes a proposal."""
 
     input: InputCounts
     warnings: list[str]
+    proposed: Proposal | None = None
 
 
 class Exploring(Part):

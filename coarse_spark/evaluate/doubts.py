@@ -1,6 +1,8 @@
 """What a check has to say of an experiment."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -20,12 +22,17 @@ class Doubt:
         decisive: Whether it forbids any claim. If not, it is only a warning.
         shifts: Each is (A,): how far the arms' mean outcomes may be off, in money. Intervals widen to allow for it.
         margin: How far profit may be off either way, in money for each customer, however few of them get an offer.
+        keys: The keys under `experiment` that would settle it, with dots, as in `{"propensity.by": ["risk"]}`. `check`
+            proposes them. A list is added to the config's own.
+        drops: The features whose removal would settle it.
     """
 
     text: str
     decisive: bool = True
     shifts: tuple[Array, ...] = ()
     margin: float = 0.0
+    keys: Mapping[str, Any] = field(default_factory=dict)
+    drops: tuple[str, ...] = ()
 
 
 def arm_name(design: Design, names: list[str], arm: int | np.integer) -> str:

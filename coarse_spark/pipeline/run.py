@@ -23,6 +23,7 @@ from coarse_spark.pipeline.experiment import Experiment
 from coarse_spark.pipeline.fit import CurveSource, Fit, fit
 from coarse_spark.pipeline.logged import logged_input, logged_model
 from coarse_spark.pipeline.preparing import Prepared, prepare_input
+from coarse_spark.pipeline.proposal import propose
 from coarse_spark.pipeline.publishing import Publication, input_check
 from coarse_spark.policy.content import Content
 from coarse_spark.policy.on_spark import assignments, totals
@@ -115,7 +116,7 @@ def check_job(config: Config, spark: SparkSession) -> InputCheck:
     """Try everything that can be refused without solving, and leave nothing behind.
 
     Returns:
-        The counts of the input's rows, and the warnings and doubts that need no model.
+        The counts of the input's rows, the warnings and doubts that need no model, and the keys that would settle them.
 
     Raises:
         InputError: For any mistake in the config, the data or the environment.
@@ -126,6 +127,7 @@ def check_job(config: Config, spark: SparkSession) -> InputCheck:
     check = _input_check(config, data)
     if data.experiment:
         check.warnings += [doubt.text for doubt in data.experiment.doubts]
+        check.proposed = propose(config, data.experiment.doubts)
     return check
 
 

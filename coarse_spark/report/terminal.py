@@ -3,6 +3,7 @@
 import unicodedata
 from typing import Any
 
+import yaml
 from rich import box
 from rich.console import Console
 from rich.table import Column, Table
@@ -33,6 +34,15 @@ MOST_WARNINGS = 8
 
 _PATH_LABEL_WIDTH = 13  # "Assignments", the longest label, and two spaces
 _CONTROL_CHARACTER = "Cc"  # Unicode's category
+
+
+class _BlockDumper(yaml.SafeDumper):
+    """Writes YAML as the manual does: a line for each key, and lists in brackets."""
+
+
+_BlockDumper.add_representer(
+    list, lambda dumper, items: dumper.represent_sequence("tag:yaml.org,2002:seq", items, flow_style=True)
+)
 
 
 def print_summary(summary: Summary, console: Console) -> None:
@@ -71,7 +81,7 @@ def print_summary(summary: Summary, console: Console) -> None:
 
 
 def print_check(check: InputCheck, console: Console) -> None:
-    """Print how many customers are usable, and any warnings.
+    """Print how many customers are usable, any warnings, and the `experiment` block that would settle them.
 
     Args:
         check: What `check` found.
@@ -81,6 +91,15 @@ def print_check(check: InputCheck, console: Console) -> None:
     state = "can be used" if check.warnings else "are sound"
     console.print(_text(f"The config and its input {state}: {usable} in {check.input.source}."), soft_wrap=True)
     _print_warnings(check.warnings, console)
+    if check.proposed and check.proposed.changes:
+        changes = "; ".join(check.proposed.changes)
+        advice = "Keep only the changes that are true of how the experiment was run."
+        console.print()
+        console.print(_text(f"The table suggests this block, which {changes}. {advice}"), soft_wrap=True)
+        console.print()
+        block = {"experiment": check.proposed.experiment}
+        for line in yaml.dump(block, Dumper=_BlockDumper, sort_keys=False, allow_unicode=True).splitlines():
+            console.print(_text(line), soft_wrap=True)
 
 
 def print_assigned(assigned: Assigned, console: Console) -> None:
