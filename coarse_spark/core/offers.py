@@ -4,7 +4,9 @@ An *offer* is (D,) levels, with NaN for each type that it leaves out. A *menu* i
 is vacant. A customer's *options* are no offer and then the menu's slots, and segments are numbered alike.
 
 *Terms* are what multiplies the customer matrix's scored rows to give a quantity, such as profit. Their last axis, shown
-as W, has only those rows. `d` is the index of an offer type.
+as W, has only those rows. `d` is the index of an offer type, which has K effect and J cost coefficients.
+
+A type's first restriction covers those who cannot have it at all, and its others narrow the levels.
 """
 
 from collections.abc import Mapping
@@ -397,7 +399,7 @@ class OfferSpace:
         for d in np.flatnonzero(self.withheld).tolist():
             profits[d] = profits[d] + CLOSED
         best = np.maximum.reduce(profits)
-        undecided = best > LAST_RESORT
+        undecided = best > LAST_RESORT  # some type is open, and none has been kept yet
         total = np.zeros(best.shape) - self._fee(None, sums)
         offers = []
         for d, profit in enumerate(profits):

@@ -45,7 +45,8 @@ def arm_tables(rows: HeldOutRows, tallies: Array, scale: float, net_of_cost: boo
     # Each of these arrays is (A,), by arm.
     (mean, *_), variance = _means(outcome_totals)
     (adjusted, fitted, cost), adjusted_variance = _means(score_totals)
-    paid = cost if net_of_cost else 0.0 * cost  # an arm without rows stays NaN
+    # The scores had the cost added back to a net outcome, so it comes off again to match the recorded column.
+    added_back = cost if net_of_cost else 0.0 * cost  # an arm without rows stays NaN
     left_out = np.full(len(adjusted), np.nan)  # each arm's effect, as its type's other arms predict it
 
     fits = []
@@ -65,15 +66,15 @@ def arm_tables(rows: HeldOutRows, tallies: Array, scale: float, net_of_cost: boo
         grid = np.linspace(design.levels[arms[0]], design.levels[arms[-1]], _DRAWN_LEVELS)
         levels = np.union1d(grid, design.levels[arms])
         average = dot(curve.projection(design.responses[arms]) @ fitted[arms], curve.effect_basis(levels))
-        average = (average - np.interp(levels, design.levels[arms], paid[arms])) / scale
+        average = (average - np.interp(levels, design.levels[arms], added_back[arms])) / scale
         average_curves.append(pd.DataFrame({"offer": offer_type.name, "level": levels, "effect": average}))
 
     units = np.array([totals.units for totals in outcome_totals])
     effects = _welch(design, mean, variance, units)
-    effects["adjusted_effect"] = (adjusted - paid) / scale
+    effects["adjusted_effect"] = (adjusted - added_back) / scale
     effects["adjusted_se"] = np.sqrt(adjusted_variance) / abs(scale)
-    effects["fitted"] = (fitted - paid) / scale
-    effects["left_out"] = (left_out - paid) / scale
+    effects["fitted"] = (fitted - added_back) / scale
+    effects["left_out"] = (left_out - added_back) / scale
 
     names = [*(offer_type.name for offer_type in space.types), "control"]  # the control group's type is -1
     columns = {

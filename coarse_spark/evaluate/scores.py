@@ -45,7 +45,7 @@ class Scorer:
 
     design: Design
     clusters: int = 0  # how many to tally by; 0 where rows were randomised one by one
-    propensity: str = "stated"  # the column in use
+    propensity: str = "stated"  # the column in use: "stated" as the config says, or "estimated" by the model
     kept: tuple[float, float] | None = None  # a row whose raw outcome lies outside these weighs nothing either
 
     @property
@@ -55,7 +55,7 @@ class Scorer:
         names += map(untested_column, self.design.gapped_types)
         names += paid_errors(self.design).values()
         if self.clusters:
-            names.append("place")
+            names.append("place")  # the number of the row's cluster
         if self.kept:
             names.append("raw_outcome")
         return names
@@ -108,10 +108,10 @@ class Scorer:
         for d, name in paid_errors(design).items():
             this_type = np.where(np.arange(offers.shape[1]) == d, offers, np.nan)
             if isinstance(design.curves[d], ConcaveCurve):
-                # Beyond the arms it is no longer a line, so only the nearest arm's error corrects it.
+                # Beyond the arms the expected payment is not a line, so only the nearest arm's error corrects it.
                 levels = design.levels[design.open_arms(d)]
                 this_type = this_type.clip(levels.min(), levels.max())
-            # It is paid on all of the column, and not only on what the offer adds to the control group's.
+            # Cost is paid on all of the column, and not only on what the offer adds, so control's -1 is cancelled.
             is_measured = design.available(untested)[:, design.arms_of(d)].any(axis=1)
             arm_weight = design.contrast(this_type, arm, untested) + (arm == design.baseline) * is_measured
             rate = batch.rate(d) * np.abs(np.nan_to_num(offers[:, d])) ** design.curves[d].cost_exponent
@@ -139,7 +139,7 @@ class Scorer:
         return tally(scores, self.weights(batch) * among, clusters, self.clusters)
 
     def tally_shape(self, scores: int) -> tuple[int, int]:
-        """The shape of a tally of this many scores for each row."""
+        """The shape of `intervals.tally` for this many scores for each row."""
         if self.clusters:
             return self.clusters, scores + 1
         return scores + 2, scores + 2

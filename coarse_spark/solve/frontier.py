@@ -59,12 +59,15 @@ def _better_menus(
     """By market, the menus of the best challenger that is small enough and earns the group more; None if none does."""
     better = None
     for size, rival in challengers:
-        profit = sum(rival[market][0] if market in rival else -np.inf for market in group.markets)
+        if not all(market in rival for market in group.markets):
+            continue
+        profits, menus = zip(*(rival[market] for market in group.markets), strict=True)
+        profit = sum(profits)
         earns_more = profit > profit_to_beat and not np.isclose(profit, profit_to_beat, rtol=_ROUNDING, atol=0)
         if size <= problem.size and earns_more:
             profit_to_beat = profit
-            menus = {market: problem.space.nearest(rival[market][1]) for market in group.markets}
-            better = {market: menu[~is_vacant(menu)] for market, menu in menus.items()}
+            allowed = map(problem.space.nearest, menus)
+            better = {market: menu[~is_vacant(menu)] for market, menu in zip(group.markets, allowed, strict=True)}
     return better
 
 

@@ -1,4 +1,7 @@
-"""Lloyd's iteration on all customers. Between passes it runs on the sample, corrected by the last pass's sums."""
+"""Lloyd's iteration on all customers. Between passes it runs on the sample, corrected by the last pass's sums.
+
+Shapes: M menus that one market tries at once, L offers on a menu, D offer types, and W rows of the customer matrix.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -153,8 +156,8 @@ class LloydRun:
         space = runs[0].space
         starts = [run._starts(run_sums) for run, run_sums in zip(runs, sums, strict=True)]
         start_menus, start_sums, start_profits = zip(*starts, strict=True)
-        is_settling = runs[0].history and not space.has_listed_levels
-        iterations = lloyd.SETTLING_ITERATIONS if is_settling else _SAMPLE_ITERATIONS
+        follows_line_search = bool(runs[0].history) and not space.has_listed_levels
+        iterations = lloyd.SETTLING_ITERATIONS if follows_line_search else _SAMPLE_ITERATIONS
         samples = [run.sample for run in runs]
         sample_tolerance = tolerance / _SAMPLE_TIGHTENING
         improved = lloyd.lloyd_on_samples(space, samples, start_menus, sample_tolerance, iterations, start_sums)
@@ -194,7 +197,8 @@ class LloydRun:
 
         predicted_gain = predicted.max() - self.best.profit
         goes_on = predicted_gain > tolerance * abs(self.best.profit) and len(self.history) < _MOST_PASSES
-        # A rival stays only while the error in its prediction could make it the best.
+        # A rival stays only while the error in its prediction could make it the best. The error is taken to be as
+        # large as the change that was predicted.
         could_be_best = predicted + np.abs(predicted - profits) >= predicted.max()
         kept = goes_on & could_be_best
         self._last_pass = (self.menus[kept], sums[kept])
@@ -241,6 +245,7 @@ class PaperRun(LloydRun):
             run._step(run_sums)
 
     def _sample_sums(self, menus: Array, _: Array) -> Array:
+        """The (M, L + 1, W + D) sums of (M, L, D) menus on the sample, in the form that `paper_lloyd` calls."""
         return self.sample.sums(self.space.scoring(menus))
 
     def _step(self, sums: Array) -> None:
@@ -276,6 +281,7 @@ def converge(customers: Passes, runs: Sequence[LloydRun], tolerance: float) -> N
         if not active:
             return
         results = customers.run([(run.query(customers.width), run.readable_sums(customers.width)) for run in active])
+        # Runs of one class, space, size and prices take their next step in the same array operations.
         alike: dict[object, dict[LloydRun, Array]] = {}
         for run, (sums, readable) in zip(active, results, strict=True):
             run.readable = readable or run.readable

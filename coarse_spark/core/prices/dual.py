@@ -116,6 +116,11 @@ class PricedMenus:
     sums: list[Array] = field(default_factory=list)
     is_feasible: bool = False
 
+    @property
+    def was_given_up(self) -> bool:
+        """Whether the pricing stopped early, which leaves no sums and only a loose bound."""
+        return not self.sums
+
 
 class Dual:
     """The dual problem of given menus: minimise `prices . amounts` plus every customer's best score.

@@ -74,7 +74,7 @@ class GlmRefit(Refit):
 
 
 def free_shapes(comparisons: list[Comparison], design: Design) -> dict[int, Array]:
-    """Find the (A,) average effects of each type with a free curve and over two arms. Other types' arms get 0."""
+    """Find the (A,) average effects of each type with a free curve and three arms or more. Other arms get 0."""
     shapes = {}
     for d, rows in enumerate(comparisons):
         if isinstance(rows.curve, FreeCurve) and rows.has_both_groups and len(rows.arm_responses) > 2:

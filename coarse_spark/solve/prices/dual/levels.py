@@ -12,6 +12,7 @@ _MOST_PRICINGS = 16  # that L-BFGS may ask for
 _MOST_LINE_STEPS = 4  # of each of its line searches
 _FAR_WORSE = 100.0  # the loss, in percent, of menus whose pricing was given up
 _DIFFERENCE_STEP = 1e-6  # of a level's range, for its slope
+_TINY = 1e-300  # keeps a divisor above 0
 _SAME_LEVEL = 1e-12  # relative: menus that differ by less are not priced again
 
 # A level's unit is `_UNIT_SHARE * (|level| + range / _RANGE_PARTS) / sqrt(its share of takers + _LEAST_SHARE)`,
@@ -50,7 +51,8 @@ def climb(
         return start
 
     lowest, highest = _bounds(space, start.menus)
-    low, high = lowest[is_free], highest[is_free]
+    low = lowest[is_free]
+    high = highest[is_free]
     takers_by_slot = np.array(start.sums)[:, OFFERED, space.layout.count, None]  # (M, L, 1)
     takers = np.broadcast_to(takers_by_slot, start.menus.shape)[is_free]
     taker_shares = takers / (takers.sum() or 1)
@@ -67,13 +69,14 @@ def climb(
         menus[is_free] = np.clip(point * units, low, high)
         if not np.allclose(menus, last.menus, rtol=_SAME_LEVEL, atol=0, equal_nan=True):
             last = priced_from(menus, best.prices)
-            if last.sums and last.value > best.value:
+            if not last.was_given_up and last.value > best.value:
                 best = last
-        if not last.sums:
+        if last.was_given_up:
             return _FAR_WORSE, np.zeros(len(point))
         gradient = -units * _slopes(space, limits, last)[is_free] / percent
         return (start.value - last.value) / percent, gradient
 
+    # The loss is in percent, and so must its tolerance be.
     options = {"maxfun": _MOST_PRICINGS, "maxls": _MOST_LINE_STEPS, "ftol": 100 * tolerance, "gtol": 0}
     bounds = list(zip(low / units, high / units, strict=True))
     minimize(loss, start.menus[is_free] / units, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
@@ -86,12 +89,13 @@ def _slopes(space: OfferSpace, limits: Limits, priced: PricedMenus) -> Array:
     lowest, highest = _bounds(space, priced.menus)
     for market, (menu, sums) in enumerate(zip(priced.menus, priced.sums, strict=True)):
         priced_space = space.with_prices(limits.priced(market, priced.prices))
-        low, high = lowest[market], highest[market]
+        low = lowest[market]
+        high = highest[market]
         step = _DIFFERENCE_STEP * (high - low) * np.eye(menu.shape[1])[:, None]  # (D, L, D): one type at a time
         below = np.maximum(menu - step, low)
         above = np.minimum(menu + step, high)
         rise = priced_space.profit(above, sums[OFFERED]) - priced_space.profit(below, sums[OFFERED])
-        run = np.maximum(np.nansum(above - below, axis=2), 1e-300)
+        run = np.maximum(np.nansum(above - below, axis=2), _TINY)
         slopes[market] = (rise / run).T
     return slopes
 

@@ -1,4 +1,8 @@
-"""A local search among menus, each judged by what it can earn within the limits at its own prices."""
+"""A local search among menus, each judged by what it can earn within the limits at its own prices.
+
+To *price* menus is to solve their `Dual`, whose value bounds what they can earn. To *climb* is to move their levels
+uphill. Shapes: M markets, L offers on a menu, D offer types, K prices and P proposals.
+"""
 
 import itertools
 import math
@@ -17,11 +21,11 @@ from coarse_spark.core.prices.dual import JITTER, Dual, PricedMenus
 from coarse_spark.solve.prices.dual.levels import climb
 
 ROUGH_ROWS = 3_000  # the rows searched, of all markets together
-ROUGH = 1e-4  # the tolerance of a menu's value on those
+ROUGH_TOLERANCE = 1e-4  # of a menu's value on those rows
 FEW_MARKETS = 10  # with more, each is searched alone at the shared prices
 MOST_TRIED = 40  # menus priced in a round of proposals
 MOST_TRIED_OF_ALL = 10 * MOST_TRIED  # likewise, where every possible menu is proposed
-QUICK = Effort(rows=ROUGH_ROWS, swaps=6, rivals=1, proof=1e6)
+QUICK_EFFORT = Effort(rows=ROUGH_ROWS, swaps=6, rivals=1, proof=1e6)
 JUST_UNDER = 0.99  # of the prices, so that the customers at the margin still pull on their offers
 _JUST_UNDER_SHARED = 0.999  # of the shared prices, at which each of many markets is searched alone
 
@@ -32,6 +36,7 @@ FINE_TEMPERATURE = 0.001  # from the prices of all but the same menus
 
 _MOST_ROUNDS = 12
 _MOST_ROUNDS_ALONE = 4  # where each market is searched alone
+_RETRY_DIVISOR = 3  # of the markets that change at once, after their changes together did not help
 _LEAST_PROGRESS = 3  # in tolerances: a round that adds no more is the last
 _CLIMB_PRECISION = 3  # divides the tolerance, for the gain at which levels stop climbing
 _ALL_MENUS_CELLS = 2e7  # menus times rows, up to which every menu of listed levels is bounded
@@ -47,27 +52,6 @@ _READABLE_LOSS = 1e-3  # for rounder levels
 _CLIMBING_MARGIN = 0.003  # for a proposal with free levels, which may climb afterwards
 _ALONE_MARGIN = 0.01  # for the changes that markets made alone
 _WIDEST_MARGIN = 1e30  # stands for an infinite one, which times a value of 0 would be NaN
-
-
-def rules_on(
-    space: OfferSpace, samples: Sequence[Sample], limits: Limits, start: PricedMenus, money_scale: float
-) -> list[AssignmentRule]:
-    """Price menus so that they keep the limits on these samples, to within a few rows.
-
-    Args:
-        space: The offer types and their curves.
-        samples: One for each market.
-        limits: The limits to keep.
-        start: The menus, and the prices to start from.
-        money_scale: As `money_scale_of` gives it.
-
-    Returns:
-        A rule for each market.
-    """
-    jitter = JITTER * money_scale
-    dual = Dual(space, samples, limits, start.menus, money_scale, jitter)
-    priced = dual.solve(start.prices, tolerance=0, temperature=FINE_TEMPERATURE)
-    return limits.rules(start.menus, priced.prices, jitter)
 
 
 class MenuSearch:
@@ -140,8 +124,11 @@ class MenuSearch:
         return dual.solve(prices, self._tolerance, temperature, to_beat)
 
     def rules(self, samples: Sequence[Sample]) -> list[AssignmentRule]:
-        """Each market's rule for the best menus, at the prices that keep the limits on these samples."""
-        return rules_on(self.space, samples, self.limits, self.best, self.money_scale)
+        """Each market's rule for the best menus, at prices that keep the limits on these samples, to a few rows."""
+        jitter = JITTER * self.money_scale
+        dual = Dual(self.space, samples, self.limits, self.best.menus, self.money_scale, jitter)
+        priced = dual.solve(self.best.prices, tolerance=0, temperature=FINE_TEMPERATURE)
+        return self.limits.rules(self.best.menus, priced.prices, jitter)
 
     def improve(self, swaps: bool = True) -> None:
         """Try changes to the best menus, in rounds, until one adds next to nothing.
@@ -235,7 +222,8 @@ class MenuSearch:
         """Move the levels of `start` uphill and record the result, unless it is infeasible or was climbed before."""
         if menus_key(start.menus) in self._climbed or not start.is_feasible:
             return
-        priced_from = partial(self.priced, to_beat=start.value - abs(start.value), temperature=NEAR_TEMPERATURE)
+        to_beat = start.value - abs(start.value)  # L-BFGS needs the slopes at worse levels too, unless they lose it all
+        priced_from = partial(self.priced, to_beat=to_beat, temperature=NEAR_TEMPERATURE)
         best = climb(self.space, self.limits, start, priced_from, self._tolerance / _CLIMB_PRECISION)
         if self.space.has_listed_levels:
             best = self.consider(self.space.nearest(best.menus), best.prices)
@@ -243,7 +231,7 @@ class MenuSearch:
         self._climbed |= {menus_key(start.menus), menus_key(best.menus)}
 
     def _record(self, priced: PricedMenus) -> None:
-        if not self._seen or (priced.sums and priced.value > self.best.value):
+        if not self._seen or (not priced.was_given_up and priced.value > self.best.value):
             self.best = priced
         self._seen[menus_key(priced.menus)] = priced
 
@@ -253,7 +241,7 @@ class MenuSearch:
             return
         to_beat = self.best.value - loss * abs(self.best.value)
         priced = self.priced(menus, None, to_beat, FINE_TEMPERATURE)
-        if priced.sums:
+        if not priced.was_given_up:
             self.best = priced
 
     def _try(self, proposals: Array, most: int) -> None:
@@ -304,7 +292,7 @@ class MenuSearch:
         head = self.samples[market].head(ROUGH_ROWS)
         candidates = Candidates(priced_space, head, len(menu))
         added = [candidates.filled(menu), *self._one_more(candidates, menu)]
-        swapped = np.concatenate([added, candidates.swaps(menu, QUICK.swaps)])
+        swapped = np.concatenate([added, candidates.swaps(menu, QUICK_EFFORT.swaps)])
         climbed, _ = lloyd_on_samples(priced_space, [head], [swapped], _LLOYD_TOLERANCE, _LLOYD_ITERATIONS)[0]
         return [*swapped, *climbed]
 
@@ -326,10 +314,10 @@ class MenuSearch:
         while len(changing) and self.best is before:
             proposal = _changed(before.menus, changing, menus[changing])
             self.climb_levels(self.consider(proposal, margin=_ALONE_MARGIN))
-            changing = changing[: len(changing) // 3]
+            changing = changing[: len(changing) // _RETRY_DIVISOR]
 
     def _each_alone(self, swaps: bool = True) -> tuple[Array, Array]:
-        """Search each market by itself: at the shared prices the markets part, and each keeps only its own limits.
+        """Search each market by itself, within its own limits. With the shared prices fixed, markets are independent.
 
         Returns the (M, L, D) menus, and the (M,) gains that they bring.
         """
@@ -341,13 +329,13 @@ class MenuSearch:
             if cap.market is None
         }
         space = self.space.with_prices(shared_prices)
-        effort = QUICK.shared_among(len(menus))
+        effort = QUICK_EFFORT.shared_among(len(menus))
         gains = np.zeros(len(menus))
         for market, sample in enumerate(self.samples):
             limits = self.limits.of_market(market)
             unshared_prices = self.best.prices[self.limits.places(market, size)][len(shared_prices) :]
             if unshared_prices.any() or limits.floors:
-                alone = MenuSearch(space, [sample], limits, self.money_scale, ROUGH)
+                alone = MenuSearch(space, [sample], limits, self.money_scale, ROUGH_TOLERANCE)
                 before = alone.consider(menus[None, market], unshared_prices).value
                 alone.drop_offers()
                 if swaps:

@@ -10,7 +10,7 @@ from coarse_spark.core.offers import padded
 from coarse_spark.core.prices.dual import money_scale_of
 from coarse_spark.solve.lloyd_passes import Solution
 from coarse_spark.solve.prices.dual.full import full_within_limits
-from coarse_spark.solve.prices.dual.menu_search import ROUGH, MenuSearch
+from coarse_spark.solve.prices.dual.menu_search import ROUGH_TOLERANCE, MenuSearch
 from coarse_spark.solve.prices.dual.mixing import mix
 from coarse_spark.solve.prices.dual.passes import LimitedMenus, keep_limits
 from coarse_spark.solve.prices.dual.search import (
@@ -27,7 +27,7 @@ from coarse_spark.solve.prices.interface import Assigns, Full, MenuRequest, Pric
 from coarse_spark.spark.customers import Passes
 from coarse_spark.spark.queries import Analysis
 
-_GIVEN_TOLERANCE = ROUGH / 10  # of a given menu's value, in the search for its prices on the samples
+_GIVEN_TOLERANCE = ROUGH_TOLERANCE / 10  # of a given menu's value, in the search for its prices on the samples
 
 
 class DualPricing(Pricing):

@@ -18,9 +18,9 @@ from coarse_spark.solve.prices.dual.menu_search import (
     MOST_TRIED,
     MOST_TRIED_OF_ALL,
     NEAR_TEMPERATURE,
-    QUICK,
-    ROUGH,
+    QUICK_EFFORT,
     ROUGH_ROWS,
+    ROUGH_TOLERANCE,
     START_TEMPERATURE,
     MenuSearch,
     menus_key,
@@ -29,9 +29,9 @@ from coarse_spark.solve.prices.dual.passes import LimitedMenus
 from coarse_spark.spark.sampling import fair_share
 
 FINE_ROWS = 24_000  # of all markets together, to settle the best few menus
+_FINE_TOLERANCE = 3e-6  # of a menu's value on those rows
+_FINALISTS = 3  # the best menus of the rough search, which are priced on those rows
 _FEWEST_ROWS = 400  # of each market
-_FINE = 3e-6  # the tolerance of a menu's value there
-_FINALISTS = 3  # the best menus of the rough search, which are priced there
 _WORTH_TRYING = 2e-4  # of the profit, that another menu must promise to add
 _LAST_TRIES = 3  # other menus tried among many customers, where the best cannot keep the limits
 _START_MARGIN = 0.02  # of the best value: a further start that falls short by more is given up
@@ -39,6 +39,7 @@ _FILL_TOLERANCE = 1e-3  # takers who miss a floor by this share still count as f
 _FOCUS_PRICES = 0.7  # of the prices: customers who would be served at these are sampled more densely
 _LEAST_UNSERVED_CHANCE = 0.02  # of keeping each of the others
 
+_FULL_ROWS = FINE_ROWS // 2  # fewer for full personalisation, as each row meets a very long menu
 _GRID_LEVELS = 6  # of each type, on the menu that stands for full personalisation
 _NOBODY = 1e-6  # an offer with no more takers than this is left off that menu
 _FULL_TOLERANCE = 1e-7  # of that menu's value
@@ -77,7 +78,7 @@ def price_every_offer(space: OfferSpace, samples: Sequence[Sample], limits: Limi
         _, distinct = np.unique(np.nan_to_num(offers, nan=np.inf), axis=0, return_index=True)
         offers = offers[distinct]
         menus = np.repeat(offers[None, ~is_vacant(offers)], len(samples), axis=0)
-        priced = Dual(space, samples, limits, menus, money_scale).solve(prices, ROUGH, temperature)
+        priced = Dual(space, samples, limits, menus, money_scale).solve(prices, ROUGH_TOLERANCE, temperature)
         prices = priced.prices
     return priced
 
@@ -100,7 +101,7 @@ def full_rules(space: OfferSpace, samples: Sequence[Sample], limits: Limits) -> 
     limits = replace(limits, floors=())
     is_taken = np.sum(full.sums, axis=0)[OFFERED, space.layout.count] > _NOBODY
     menus = full.menus[:, is_taken] if is_taken.any() else full.menus
-    dual = Dual(space, subsamples(samples, FINE_ROWS // 2), limits, menus, money_scale, jitter)
+    dual = Dual(space, subsamples(samples, _FULL_ROWS), limits, menus, money_scale, jitter)
     prices = dual.solve(full.prices, _FULL_TOLERANCE, FINE_TEMPERATURE).prices
     return limits.rules(menus, prices, jitter), prices
 
@@ -132,14 +133,14 @@ def search_under_limits(
         _focused(space.with_prices(limits.priced(market, _FOCUS_PRICES * full.prices)), sample)
         for market, sample in enumerate(samples)
     ]
-    search = MenuSearch(space, subsamples(focused, ROUGH_ROWS), limits, money_scale, ROUGH)
+    search = MenuSearch(space, subsamples(focused, ROUGH_ROWS), limits, money_scale, ROUGH_TOLERANCE)
     _consider_starts(search, full, size, starts)
     search.improve()
     if not is_rough:
         finalists = search.ranked()[:_FINALISTS] if len(samples) <= FEW_MARKETS else [search.best]
-        search = MenuSearch(space, subsamples(focused, FINE_ROWS), limits, money_scale, _FINE)
-        for rank, priced in enumerate(finalists):
-            search.consider(priced.menus, priced.prices, margin=np.inf if rank == 0 else 0.0)
+        search = MenuSearch(space, subsamples(focused, FINE_ROWS), limits, money_scale, _FINE_TOLERANCE)
+        for priced in finalists:
+            search.consider(priced.menus, priced.prices)
         search.improve(swaps=space.has_listed_levels)
     search.tidy()
     return search
@@ -152,8 +153,8 @@ def _consider_starts(search: MenuSearch, full: PricedMenus, size: int, starts: S
     priced_spaces = [
         space.with_prices(limits.priced(market, JUST_UNDER * full.prices)) for market in range(len(search.samples))
     ]
-    effort = QUICK.shared_among(len(search.samples))
-    prices = np.append(full.prices, np.zeros(len(limits.floors) * size))
+    effort = QUICK_EFFORT.shared_among(len(search.samples))
+    prices = np.append(full.prices, np.zeros(len(limits.floors) * size))  # each slot's floor starts with no subsidy
     takers = np.array(full.sums)[:, OFFERED, space.layout.count]  # (M, offers)
     for sizes in _first_sizes(takers.sum(axis=1), limits, size, space.allow_no_offer):
         searched = []
@@ -238,7 +239,10 @@ def limited_menus(search: MenuSearch, group: MarketGroup, samples: Sequence[Samp
 
 
 def _first_sizes(takers: Array, limits: Limits, size: int, may_be_empty: bool) -> list[tuple[int, ...]]:
-    """The numbers of offers to start from, by market: as many as its (M,) `takers` could fill to floors, and fewer."""
+    """List the starts' sizes, each with a number of offers for every market.
+
+    Under floors, they are as many offers as each market's (M,) `takers` could fill to its floor, and then fewer.
+    """
     if not limits.floors:
         return [(size,) * len(takers)]
     floors_filled = takers / limits.floors * (1 + _FILL_TOLERANCE)
@@ -251,7 +255,8 @@ def _first_sizes(takers: Array, limits: Limits, size: int, may_be_empty: bool) -
     joined[fullest_first[: int(floors_filled[short].sum())]] += 1
 
     fewest = 0 if may_be_empty else 1
-    tried = (joined, alone, (joined + 1) // 2, np.minimum(joined, 2), np.minimum(joined, 1))
+    halved = (joined + 1) // 2
+    tried = (joined, alone, halved, np.minimum(joined, 2), np.minimum(joined, 1))
     return list(dict.fromkeys(tuple(np.maximum(sizes, fewest).tolist()) for sizes in tried))
 
 
