@@ -42,7 +42,8 @@ def check_draw(spark: SparkSession, seed: int, folder: Path, tracking_uri: str) 
         for surface, answers in surfaces.other_answers(spark, rng, saved, config, summary):
             _check_same(given, answers, surface, _compared(surface, config))
 
-    weights = table["weight"].astype(float) if "weight" in config else pd.Series(1.0, table.index)
+    has_weights = "weight" in config or "count" in config.get("experiment", {})
+    weights = table["weight"].astype(float) if has_weights else pd.Series(1.0, table.index)
     markets = table["market"].map(_market_key) if "market" in config else pd.Series("", table.index)
     _check_offers(config, table, given)
     _check_limits(config, given, weights, markets)

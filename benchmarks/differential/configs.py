@@ -40,13 +40,32 @@ def random_config(rng: np.random.Generator, table: pd.DataFrame, is_csv: bool) -
             if not (is_experiment or offer.keys() & {"effects", "levels"}):
                 offer.pop("step", None)
                 offer["levels"] = [1, 3]
-        return config | {"id": "customer", "explore": pick(rng, 0.1, 0.5)}
+        return _with_design(rng, config | {"id": "customer", "explore": pick(rng, 0.1, 0.5)}, table)
     if style == "rules":
         config["rules"] = {"depth": pick(rng, 1, 2, 3), "features": some_features()}
     else:
         config |= {"bundles": True} if rng.random() < 0.3 else {}
         config |= {"same_offer_within": "household"} if rng.random() < 0.35 else {}
-    return _with_limits(rng, config, float(table["weight"].sum() if "weight" in config else len(table)))
+    config = _with_limits(rng, config, float(table["weight"].sum() if "weight" in config else len(table)))
+    return _with_design(rng, config, table)
+
+
+def _with_design(rng: np.random.Generator, config: dict, table: pd.DataFrame) -> dict:
+    """Perhaps with waves, strata, counts, an outcome's value, and a column that is only adjusted for."""
+    if "experiment" not in config:
+        return config
+    experiment = config["experiment"]
+    targeted = {*experiment["features"], *config.get("rules", {}).get("features", [])}
+    optional = {"wave": "day", "adjust_for": "word"}
+    experiment |= {key: name for key, name in optional.items() if name not in targeted and rng.random() < 0.3}
+    if rng.random() < 0.3:
+        experiment["propensity"] = {"by": ["short"]}
+    if experiment["outcome"] == "sales" and rng.random() < 0.25:
+        experiment["outcome"] = {"column": "sales", "value": "price"}
+    may_count = "weight" in config and "explore" not in config and "wave" not in experiment
+    if may_count and (table["weight"] % 1 == 0).all():
+        experiment["count"] = config.pop("weight")
+    return config
 
 
 def _offer(rng: np.random.Generator, name: str, is_experiment: bool) -> dict:

@@ -16,7 +16,7 @@ from coarse_spark.estimate.rows import Rows, Setup
 if TYPE_CHECKING:
     from coarse_spark.estimate.regression.learners import Learner
 
-_PRIOR_ROWS = (0.5, 1_000.0)  # the least and the most that a stratum's mean is shrunk by, in rows
+_PRIOR_ROWS = (0.5, 1_000.0)  # the least and the most that a group's mean is shrunk by, in rows
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def fit_adjustment(
     by_stratum = None
     if setup.strata:
         place = setup.strata.places(rows.stratum)
-        by_stratum, left_out = _stratum_means(residual, rows.arm, place, len(setup.strata.codes), rows.weight)
+        by_stratum, left_out = _shrunken_means(residual, rows.arm, place, len(setup.strata.codes), rows.weight)
         residual = residual - left_out
     predictor = Predictor()
     if rows.context.size:
@@ -67,11 +67,27 @@ def fit_adjustment(
     return Adjustment(by_stratum, predictor), residual
 
 
-def _stratum_means(residual: Array, arm: Array, place: Array, count: int, weights: Array) -> tuple[Array, Array]:
-    """Fit each stratum's mean within arms, shrunk by empirical Bayes.
+def without_habits(rows: Rows, residual: Array) -> Array:
+    """Take off each customer's own level, as their other waves show it, which sharpens the effects that are learnt.
+
+    A held-out customer is new to the model, so no prediction can use this.
+
+    Args:
+        rows: The shard's N rows, whose `unit` is the customer.
+        residual: (N,) what the models leave of each outcome.
 
     Returns:
-        The (S + 1,) means, and each of the N rows' stratum's mean without that row.
+        (N,) what is left then.
+    """
+    customers, place = np.unique(rows.unit, return_inverse=True)
+    return residual - _shrunken_means(residual, rows.arm, place, len(customers), rows.weight)[1]
+
+
+def _shrunken_means(residual: Array, arm: Array, place: Array, count: int, weights: Array) -> tuple[Array, Array]:
+    """Fit the mean of each of `count` groups within arms, shrunk by empirical Bayes. `place` is each row's group.
+
+    Returns:
+        The (count + 1,) means, of which the last is 0; and for each of the N rows, its group's mean without it.
     """
     weights = weights / weights.mean()
     arm_means, _ = two_way_means(residual, arm, place, weights)
@@ -81,7 +97,7 @@ def _stratum_means(residual: Array, arm: Array, place: Array, count: int, weight
     sums = np.bincount(place, weighted, count + 1)
     sizes = np.bincount(place, weights, count + 1)
 
-    # The products of different rows of a stratum estimate the variance among strata.
+    # The products of different rows of a group estimate the variance among groups.
     pairs = np.sum(sizes**2) - np.sum(weights**2)
     between_variance = (np.sum(sums**2) - np.sum(weighted**2)) / pairs if pairs > 0 else 0.0
     within_variance = np.average(errors**2, weights=weights) - between_variance

@@ -87,6 +87,7 @@ def setup_of(
         Features(covariates.specs[:feature_count]),
         context=Features(covariates.specs[feature_count:]),
         strata=strata,
+        customers_repeat=bool(clustered and experiment.wave and experiment.id and not experiment.cluster),
         value=experiment.outcome.value,
         estimate_propensity=experiment.propensity.method == "estimate",
         seed=seed,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from coarse_spark.core import Array, Design
-from coarse_spark.estimate.adjustment import Adjustment, fit_adjustment
+from coarse_spark.estimate.adjustment import Adjustment, fit_adjustment, without_habits
 from coarse_spark.estimate.candidates.families import Family
 from coarse_spark.estimate.candidates.glm import Glm
 from coarse_spark.estimate.candidates.glm_estimator import free_shapes
@@ -138,6 +138,8 @@ def fit_outcome(
     adjustment, residual = fit_adjustment(setup, rows, on_covariates, rows.outcome - predicted, weights)
     groups, residual = _group_means(setup, rows, residual)
     control_mean = _control_mean(residual, arm, weights)
+    if setup.customers_repeat:
+        residual = without_habits(rows, residual)
     # Kinds of customer differ in their arms, so whatever the features missed of them would pass for an effect.
     residual -= two_way_means(residual, arm, kind, weights)[1]
     model = OutcomeModel(predictor.plus(Predictor(control_mean), 1), groups, glm[0].glm if glm else None, adjustment)

@@ -79,6 +79,7 @@ class Setup:
     estimators: tuple[CurveEstimator, ...] = field(default_factory=lambda: tuple(registry.ESTIMATORS))  # to be stacked
     context: Features = field(default_factory=Features)  # the columns that are only adjusted for
     strata: Strata | None = None
+    customers_repeat: bool = False  # whether the clusters are customers who were drawn afresh in each wave
     value: str | None = None  # the feature that says what a unit of outcome is worth
 
     def __post_init__(self) -> None:
