@@ -76,6 +76,7 @@ def needs(numbers=(), labels=(), features=(), level=None, categories=(), key="ke
     """What to read. The labels are the id, the market and the offer, in that order."""
     measures = dict.fromkeys([*numbers, *filter(None, [level])], key)
     labelled = dict(zip(("id", "market", "offer"), labels, strict=False))
+    levels = [level] if level else []
     return Needs(
-        **labelled, measures=measures, features=dict.fromkeys(features, key), level=level, categories=[*categories]
+        **labelled, measures=measures, features=dict.fromkeys(features, key), levels=levels, categories=[*categories]
     )
