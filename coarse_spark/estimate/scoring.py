@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from coarse_spark.core import Array
+from coarse_spark.core import Array, Design, FreeCurve
 from coarse_spark.core.curves import dot
 from coarse_spark.estimate.model import FirstStep, finished, valued
 from coarse_spark.estimate.rows import Rows, Setup
@@ -59,6 +59,21 @@ def _by_outcome_glm(shard: ShardModel, at_arms: list[Array], places: Array) -> A
     return None
 
 
+def _measured_levels(design: Design, d: int, rows: Rows) -> Array:
+    """The (N,) levels at which the curve of the type at index `d` predicts these rows, if they got that type.
+
+    A free curve's knot stands for the mean effect of a whole run of levels, and the run's errors correct that knot.
+    So its rows are predicted at the knot. At their own levels, the curve's bend would count as an error.
+    """
+    curve = design.curves[d]
+    if not isinstance(curve, FreeCurve):
+        return rows.level
+    is_run = np.array([arm.low < arm.high for arm in design.arms])
+    responses = np.where(design.offer_types == d, design.responses, 0)
+    knot_levels = responses if curve.signed else np.expm1(responses)
+    return np.where(is_run[rows.arm], knot_levels[rows.arm], rows.level)
+
+
 def _out_of_fold(
     setup: Setup, model: FirstStep, shard: ShardModel, rows: Rows, curves: list[Array], expected: Array
 ) -> Array:
@@ -78,14 +93,15 @@ def _out_of_fold(
         r_squared.append(curves[d][size])
         effect = coefficients[-1][:size].T
         paid = coefficients[-1][size:].T
-        expected[got_type] += dot(effect[got_type], curve.effect_basis(rows.level[got_type]))
+        level = _measured_levels(design, d, rows) * got_type
+        expected[got_type] += dot(effect[got_type], curve.effect_basis(level[got_type]))
         # The outcome's model, fitted on all arms, already holds this type's share of how its effect varies.
         for arm in design.open_arms(d):
             at_arm = dot(effect, curve.basis_at_response(design.responses[arm]))
             expected -= chances.shares[:, arm] * (at_arm - shard.average_effects[arm])
         if curve.paid_on:
             observed = rows.paid[:, design.paid_on.index(curve.paid_on)]
-            paid_errors.append(observed - dot(paid, curve.paid_basis(rows.level * got_type)))
+            paid_errors.append(observed - dot(paid, curve.paid_basis(level)))
 
     value = model.value_of(rows.features)
     coefficients = [valued(design, d, of_type, value) for d, of_type in enumerate(coefficients)]

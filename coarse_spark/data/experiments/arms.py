@@ -7,16 +7,14 @@ import numpy as np
 import pandas as pd
 
 from coarse_spark.config.offers import bundle_name
-from coarse_spark.core import Arm, Array, ConcaveCurve, Curve, Design, FreeCurve
+from coarse_spark.core import Arm, ConcaveCurve, Curve, Design, FreeCurve
 from coarse_spark.core.design import NO_TYPE
+from coarse_spark.data.experiments.runs import pooled_runs
 from coarse_spark.errors import InputError, counted
 
 FEWEST_ROWS = 20  # of the control group and of each offer type; fewer leave some fold without any
 _MOST_ARMS = 12  # per type; more levels than this are pooled into runs
 _MOST_KNOWN_ARMS = 48  # a known propensity belongs to one level, so none are pooled; their bits fit in a double
-_FEWEST_RUNS = 2
-_MOST_RUNS = 6  # enough runs to show a curve
-_ROWS_PER_RUN = 300  # enough rows to measure each
 _MOST_LISTED_LEVELS = 200  # of a run, which bounds a policy's size; rarer ones count as untested
 
 
@@ -33,7 +31,8 @@ def design_of(
     An arm is one level or, where a type has too many, a run of neighbouring levels.
 
     Args:
-        levels: A row for each `offer_type` and level from `low` to `high`, with its `rows` and `customers`.
+        levels: A row for each `offer_type` and level from `low` to `high`, with its `rows` and `customers`, and
+            the weighted sums of their outcomes and of the squares, `total` and `squares`.
         names: The offer types' names, in the order of their indices `d`.
         curves: Their curves.
         known_propensity: Whether a column gives each row's propensity, in which case no levels are pooled.
@@ -76,10 +75,8 @@ def design_of(
                 f"experiment.propensity: a known propensity needs at most {_MOST_KNOWN_ARMS} levels of each offer, "
                 f"and {name!r} has more. Use propensity: estimate."
             )
-        if not known_propensity and len(tested) > _MOST_ARMS:
-            runs = _pooled_runs(tested["low"].to_numpy(), rows)
-        else:
-            runs = np.arange(len(tested))
+        is_pooled = not known_propensity and len(tested) > _MOST_ARMS
+        runs = pooled_runs(tested) if is_pooled else np.arange(len(tested))
         arms += [_arm(d, curve, run) for _, run in tested.groupby(runs)]
     return Design(tuple(curves), tuple(arms), bundles=tuple(bundles)).freed()
 
@@ -110,22 +107,6 @@ def _too_few_rows(name: str, rows: int, is_bundle: bool, bundles: Sequence[dict[
             "its own, and name it in an offer column."
         )
     return InputError(f"offers.{name} {finding}. Check its spelling in the offer column, or drop it.")
-
-
-def _pooled_runs(levels: Array, rows: Array) -> Array:
-    """Pool neighbouring levels into runs with about equal numbers of rows.
-
-    Args:
-        levels: (T,) one type's tested levels, ascending.
-        rows: (T,) the number of rows at each.
-
-    Returns:
-        (T,) the number of each level's run. These ascend, and may skip some numbers.
-    """
-    run_count = np.clip(rows.sum() // _ROWS_PER_RUN, _FEWEST_RUNS, _MOST_RUNS)
-    middle_row = rows.cumsum() - rows / 2  # a level goes to the run that its middle row falls in
-    runs = (run_count * middle_row / rows.sum()).astype(int)
-    return np.where(levels > 0, runs + 1, runs)  # so that no run has both negative and positive levels
 
 
 def _arm(d: int, curve: Curve, run: pd.DataFrame) -> Arm:

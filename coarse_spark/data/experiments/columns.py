@@ -86,11 +86,14 @@ class ExperimentColumns:
         bucket = F.col("level") if has_propensity else to_digits(F.col("level"), _BUCKET_DIGITS)
         paid_aliases = {name: f"paid_{place}" for place, name in enumerate(self.paid)}
         columns = {"offer_type": self.arms.offer_type, "level": self.arms.level, "weight": self.weight}
+        columns["outcome"] = self.outcome
         columns |= {alias: self.paid[name] for name, alias in paid_aliases.items()}
         buckets = selected(df.where(self.observed), columns).groupBy("offer_type", bucket.alias("bucket"))
         grouped = buckets.agg(
             F.expr("count(*) AS rows"),
             F.expr("sum(weight) AS customers"),
+            F.expr("sum(weight * outcome) AS total"),
+            F.expr("sum(weight * outcome * outcome) AS squares"),
             F.expr("min(level) AS low"),
             F.expr("max(level) AS high"),
             *(F.max(alias).alias(alias) for alias in paid_aliases.values()),
