@@ -23,12 +23,13 @@ from coarse_spark.data.experiments.survey import MOST_COPIES, NO_EQUAL_ROWS, Sur
 from coarse_spark.data.experiments.unknown import as_stored, suspects_in
 from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
-from coarse_spark.data.specs.text import market_spec, text_spec
+from coarse_spark.data.specs.text import categories_spec, market_spec, text_spec
 from coarse_spark.data.values import checksums, texts
 from coarse_spark.estimate.crossfit import first_step, model_doubts, scored_columns, setup_of
 from coarse_spark.estimate.rows import Rows
 from coarse_spark.estimate.scoring import score_rows
 from coarse_spark.estimate.shard import fit_shard
+from coarse_spark.evaluate.codes import codes_warning, unordered_codes
 from coarse_spark.evaluate.evidence import Evidence
 from coarse_spark.evaluate.examination import examine
 from coarse_spark.evaluate.rows import HeldOutRows, out_of_fold
@@ -106,7 +107,7 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
     rows = rows.assign(
         **{f"paid_{place}": table[name].fillna(0).astype(float) for place, name in enumerate(design.paid_on)}
     )
-    specs = column_specs(table, spec.covariates, settings.market)
+    specs = column_specs(table, spec.covariates, settings.market, spec.categories or ())
     features = Features.of(specs, spec.model_features)
     covariates = Features.of(specs, spec.covariates)
     rows = rows.assign(**covariates.pandas_columns(table))
@@ -117,6 +118,11 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
     names = [offer_type.name for offer_type in parameters.types]
     eligible = [offer_type.eligible for offer_type in parameters.types]
     found = examine(survey, design, features, spec, names, eligible, covariates, repeats)
+    codes = unordered_codes(survey.sample, features, found.design, spec)
+    if codes and found.copies_by_outcome is None:
+        stated = config["experiment"] | {"categories": codes}
+        policy, record, warnings = fit(table, config | {"experiment": stated}, keys)
+        return policy, record, [*warnings, codes_warning(codes)]
     if found.copies_by_outcome is not None:
         content = _content(rows, covariates, found.copies_by_outcome)
         rows["unit"] = np.where(rows.groupby(content)["key"].transform("size") <= MOST_COPIES, content, rows["key"])
@@ -171,10 +177,14 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
     return Policy(results.policy), results.held_out.to_json(), results.warnings
 
 
-def column_specs(table: pd.DataFrame, names: list[str], market: str | None) -> ColumnSpecs:
+def column_specs(table: pd.DataFrame, names: list[str], market: str | None, categories=()) -> ColumnSpecs:
     specs = ColumnSpecs.of(map(ColumnSpec, names))
     for name in names:
-        if name != market and table[name].dtype == object:
+        if name in categories:
+            specs[name] = categories_spec(
+                specs[name], pd.Series(texts(table[name])).str.lower().value_counts().to_dict()
+            )
+        elif name != market and table[name].dtype == object:
             specs[name] = text_spec(specs[name], table[name].dropna().astype(str).str.lower().value_counts().to_dict())
     if market:
         specs[market] = market_spec(specs[market], table[market].astype(str).value_counts().to_dict())
@@ -203,8 +213,11 @@ def _rows(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
 
 def _design(rows: pd.DataFrame, settings: Settings, table: pd.DataFrame, is_compared: np.ndarray):
     """Also gives `rows` their arms."""
-    seen = rows[is_compared].dropna(subset="raw_outcome").groupby(["offer_type", "level"], as_index=False)
-    levels = seen.agg(rows=("weight", "size"), customers=("weight", "sum")).assign(
+    sums = {"total": rows["weight"] * rows["outcome"], "squares": rows["weight"] * rows["outcome"] ** 2}
+    seen = (
+        rows.assign(**sums)[is_compared].dropna(subset="raw_outcome").groupby(["offer_type", "level"], as_index=False)
+    )
+    levels = seen.agg(rows=("weight", "size"), customers=("weight", "sum"), **{n: (n, "sum") for n in sums}).assign(
         low=lambda t: t["level"], high=lambda t: t["level"]
     )
     curves = [part.curve for part in settings.parameters().types]

@@ -30,6 +30,9 @@ def random_config(rng: np.random.Generator, table: pd.DataFrame, is_csv: bool) -
     if is_experiment:
         columns = {"outcome": "sales", "offer": "arm", "level": "dose"}
         config["experiment"] = columns | {"features": some_features(), "folds": 2}
+        if config["seed"] % 2:
+            features = config["experiment"]["features"]
+            config["experiment"]["categories"] = [name for name in features if name in ("long", "short", "word")]
         if rng.random() < 0.2:
             config["experiment"]["outcome"] = {"column": "sales", "unknown": table["sales"].dropna().head(3).tolist()}
 

@@ -25,6 +25,7 @@ class ExperimentSpec:
         control: What `offer` calls the control group.
         bundles: Whether an arm may hold several types at once.
         features: The columns, known before the offer, that a policy may target on.
+        categories: The columns whose numbers are codes in no order; None to find them from the rows.
         id: The column that identifies a customer.
         market: The column that names a row's market.
         weight: The column that says how many customers a sampled row stands for.
@@ -45,6 +46,7 @@ class ExperimentSpec:
     control: str = "control"
     bundles: bool = False
     features: tuple[str, ...] = ()
+    categories: tuple[str, ...] | None = None
     id: str | None = None
     market: str | None = None
     weight: str | None = None
@@ -162,6 +164,7 @@ class ExperimentSpec:
             measures=measures,
             amounts=value,
             features=features | value,
+            categories=list(self.categories or ()),
             wave=self.wave,
             offer=self.offer,
             levels=self.level_columns,

@@ -325,6 +325,7 @@ class Experiment(Section):
     level: Name | dict[Name, Name] | None = None
     features: Annotated[list[Name], Field(max_length=MAX_FEATURES)] = []
     adjust_for: Names = []
+    categories: list[Name] | None = None
     cluster: Name | None = None
     wave: Name | None = None
     count: Name | None = None

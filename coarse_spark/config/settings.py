@@ -90,6 +90,8 @@ class Settings(schema.Section):
             self._check_explore()
         if self.experiment and self.experiment.real_values:
             self.experiment_spec().check_real_values(self.needs().all)
+        if self.experiment and self.experiment.categories:
+            self._check_categories(self.experiment.categories)
         return self
 
     def _check_arm_columns(self, experiment: schema.Experiment) -> None:
@@ -105,6 +107,15 @@ class Settings(schema.Section):
                 "experiment.offer: with several offer types, name the column that holds each row's type, or give "
                 "experiment.level a column for each type"
             )
+
+    def _check_categories(self, categories: Sequence[str]) -> None:
+        needs = self.needs()
+        for name in categories:
+            if name not in self.experiment_spec().needs().features and name != self.market:
+                raise ValueError(f"experiment.categories: {name!r} is not a feature; add it to experiment.features")
+            key = (needs.numbers | needs.flags).get(name)
+            if key:
+                raise ValueError(f"experiment.categories: {key} reads {name!r} as a number; copy it to another column")
 
     def _check_curve(self, name: str, offer: schema.Offer) -> None:
         experiment = self.experiment
@@ -187,6 +198,7 @@ class Settings(schema.Section):
             control=experiment.control,
             bundles=self.bundles,
             features=tuple(experiment.features),
+            categories=None if experiment.categories is None else tuple(experiment.categories),
             id=self.id,
             market=self.market,
             weight=self.weight,

@@ -148,6 +148,7 @@ def _spread(stored: Json) -> Spread:
 
 
 def _spec_to_json(spec: ColumnSpec) -> Json:
+    only_where_true = {"holds_codes": True} if spec.holds_codes else {}
     return {
         "name": spec.name,
         "kind": spec.kind,
@@ -160,6 +161,7 @@ def _spec_to_json(spec: ColumnSpec) -> Json:
         "checks_calendar": spec.checks_calendar,
         "categories": spec.categories,
         "spellings": spec.spellings,
+        **only_where_true,
     }
 
 
@@ -176,6 +178,7 @@ def _spec(stored: Json) -> ColumnSpec:
         checks_calendar=reading.flag(stored.get("checks_calendar", True)),
         categories=tuple(reading.each(reading.text, stored.get("categories", []))),
         spellings=reading.by_name(reading.text, stored.get("spellings", {})),
+        holds_codes=reading.flag(stored.get("holds_codes", False)),
     )
 
 

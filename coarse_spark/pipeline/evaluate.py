@@ -16,6 +16,7 @@ from coarse_spark.data.checks import Checked
 from coarse_spark.data.names import folded
 from coarse_spark.data.sources.reading import read_input
 from coarse_spark.data.specs import ColumnSpecs
+from coarse_spark.data.specs.inference import with_categories
 from coarse_spark.data.storage.formats import VERSIONS
 from coarse_spark.errors import InputError, counted
 from coarse_spark.evaluate.doubts import Doubt
@@ -137,6 +138,8 @@ def _evaluated(
         assert arms
         policy = policy.for_columns(checked.good.columns)
         specs, misread = _column_specs(policy, checked, settings)
+        codes = [name for name, spec in specs.items() if spec.kind == "number" and policy.columns[name].holds_codes]
+        specs = with_categories(checked.good, specs, codes)
         inputs.check_offers(checked.good, settings, specs)
         rows, drift = on_spark.checked(policy, checked.good, source, arms.experiment.wave)
         with_segments = replace(checked, good=on_spark.with_segments(policy, rows, SEGMENT))
@@ -176,9 +179,9 @@ def _column_specs(policy: Content, checked: Checked, settings: Settings) -> tupl
 def _doubts_of_reuse(policy: Content, experiment: Experiment) -> list[Doubt]:
     """A doubt if the experiment has the arms and the mean outcome of the one that the policy was fitted on."""
     model = policy.model
-    if not model or not _have_same_arms(model.design, experiment.design):
+    if not model or model.mean_outcome not in (None, experiment.sampling.mean_outcome):
         return []
-    if model.mean_outcome not in (None, experiment.sampling.mean_outcome):
+    if not _have_same_arms(model.design, experiment.design):
         return []
     message = (
         "This seems to be the experiment that the policy was fitted on, so its noise would count as profit. Evaluate "
@@ -188,8 +191,12 @@ def _doubts_of_reuse(policy: Content, experiment: Experiment) -> list[Doubt]:
 
 
 def _have_same_arms(one: Design, other: Design) -> bool:
-    """Apart from the lists of a pooled arm's levels, which older policies lack."""
-    return [replace(arm, levels=()) for arm in one.arms] == [replace(arm, levels=()) for arm in other.arms]
+    """Older policies pooled levels into fewer runs, so pooled designs are compared by their types' rows."""
+    if any(arm.low < arm.high for arm in one.arms):
+        return np.array_equal(
+            np.bincount(one.offer_types + 1, one.rows), np.bincount(other.offer_types + 1, other.rows)
+        )
+    return one.arms == other.arms
 
 
 def _judged(values: Values, policy: Content, markets: list[int]) -> HeldOut:

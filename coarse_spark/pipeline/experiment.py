@@ -25,6 +25,7 @@ from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.data.within import holds_clusters, were_randomised_whole
 from coarse_spark.estimate.crossfit import Curves, estimate, model_doubts, setup_of
+from coarse_spark.evaluate.codes import unordered_codes
 from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.evidence import Evidence
 from coarse_spark.evaluate.examination import examine
@@ -105,6 +106,7 @@ class Experiment:
         self._rows = rows
         self._features = features
         self._covariates = covariates
+        self._has_copies = examination.copies_by_outcome is not None
         self._strata = examination.strata
         self._sample = surveyed.sample
         self.design = examination.design
@@ -112,6 +114,12 @@ class Experiment:
         self.doubts += uncompared_rows(spec, uncompared)
         self.sampling = examination.sampling
         exploration_of(settings, self.design)  # what it would refuse is found now
+
+    def unordered_codes(self) -> list[str]:
+        """The features that are read as numbers, but that the sample shows to be codes in no order."""
+        if self._has_copies:  # they would pass for a code's own effect
+            return []
+        return unordered_codes(self._sample, self._features, self.design, self.spec)
 
     def market(self, rows: DataFrame) -> Column | None:
         """Each row's market, if there are markets."""

@@ -13,7 +13,9 @@ from coarse_spark.data.experiments.columns import ExperimentColumns
 from coarse_spark.data.sources.dataset import Dataset
 from coarse_spark.data.sources.reading import read_with_types
 from coarse_spark.data.specs import ColumnSpecs
+from coarse_spark.data.specs.inference import with_categories
 from coarse_spark.data.storage.output import OutputFolder
+from coarse_spark.evaluate.codes import codes_warning
 from coarse_spark.pipeline import inputs
 from coarse_spark.pipeline.environment import checked_environment
 from coarse_spark.pipeline.experiment import Experiment
@@ -100,4 +102,10 @@ def _prepared(
         inputs.check_offers(checked.good, settings, specs)
     rules = rule_inputs(checked.good, settings, specs)
     experiment = Experiment(checked, arms, settings, specs) if arms else None
+    codes = experiment.unordered_codes() if experiment else []
+    if arms and codes:
+        specs = with_categories(checked.good, specs, codes)
+        misread.append(codes_warning(codes))
+        rules = rule_inputs(checked.good, settings, specs)
+        experiment = Experiment(checked, arms, settings, specs)
     return Prepared(checked, stored, specs, experiment, rules, [*misread, *unused_key_warnings(settings, reads_csv)])

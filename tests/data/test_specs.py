@@ -16,7 +16,7 @@ from benchmarks.differential.surfaces import session_zone
 from coarse_spark import InputError
 from coarse_spark.data.specs import ColumnSpec, ColumnSpecs, on_pandas, on_spark, sql
 from coarse_spark.data.specs.inference import infer_specs
-from coarse_spark.data.specs.text import market_spec, text_spec
+from coarse_spark.data.specs.text import categories_spec, market_spec, text_spec
 from coarse_spark.data.values import checksums
 from tests.builders import needs
 
@@ -27,6 +27,7 @@ NFD = unicodedata.normalize("NFD", "café")
 IN_NEW_YORK = ColumnSpec("v", "date", time_zone="America/New_York", date_form="instant")
 SERIALS = ColumnSpec("v", "date", date_form="serial")
 CAFE = text_spec(ColumnSpec("v"), {"café": 3, "tea": 2})
+CODES = categories_spec(ColumnSpec("v"), {"7": 3, "7.0": 2, "12345678": 2, "na": 9})
 # 20:30 on 1 March in New York, and the hour that its clocks show twice.
 INSTANTS = [datetime.datetime(2024, *at, tzinfo=datetime.timezone.utc) for at in ((3, 2, 1, 30), (11, 3, 5, 30))]
 
@@ -48,6 +49,9 @@ CASES = [
     ("number", ColumnSpec("v", stored_type="float"), [0.1, 1e60], [np.float32(0.1), INF]),
     ("number", ColumnSpec("v"), [" 1e3", "yes", "1_000", "", "٣"], [1000, 1, INF, NAN, INF]),
     ("feature", CAFE, [NFD, NFD.upper(), "CAFÉ", None], [*checksums(["café"] * 3), NAN]),
+    ("feature", CODES, [7, 12345678, None], [*checksums(CODES.categories), NAN]),
+    ("feature", CODES, [7.0, 12345678.0, NAN], [*checksums(CODES.categories), NAN]),
+    ("feature", CODES, [" 7.00", "1.2345678E7", "007", "NA"], [*checksums([*CODES.categories, "007"]), NAN]),
     ("rule_value", IN_NEW_YORK, [*INSTANTS, None], [20240301, 20241103, NAN]),
     (
         "rule_value",
@@ -112,9 +116,12 @@ def test_the_sql_reads_as_the_policy_does_in_any_session(spark):
         sql.is_labelled(ColumnSpec("at", stored_type="timestamp", time_zone="UTC"), "2024-03-02 01:30:00"): True,
         sql.is_among(replace(CAFE, name="s.word", path=("s", "word")), ["café"], gaps=False): True,
         sql.is_gap(ColumnSpec("na", stored_type="double", varies_by_reader=True, has_gaps=True)): True,
+        sql.is_among(replace(CODES, name="n", stored_type="int"), ["45352"], gaps=False): True,
+        sql.is_among(replace(CODES, name="code"), ["12345678"], gaps=False): True,
+        sql.is_among(replace(CODES, name="na"), [], gaps=True): True,
     }
-    row = [(INSTANTS[0], 45352, 0.1, (NFD.upper(),), "NA")]
-    df = spark.createDataFrame(row, "at timestamp, n int, f float, s struct<word: string>, na string")
+    row = [(INSTANTS[0], 45352, 0.1, (NFD.upper(),), "NA", 12345678.0)]
+    df = spark.createDataFrame(row, "at timestamp, n int, f float, s struct<word: string>, na string, code double")
     with session_zone(spark, "Asia/Tokyo"):
         assert list(df.selectExpr(*conditions).first()) == list(conditions.values())
 

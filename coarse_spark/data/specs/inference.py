@@ -15,7 +15,7 @@ from coarse_spark.data import dates
 from coarse_spark.data.names import words_of
 from coarse_spark.data.specs import on_spark
 from coarse_spark.data.specs.spec import ColumnSpec, ColumnSpecs
-from coarse_spark.data.specs.text import TREE_CATEGORIES, market_spec, text_spec
+from coarse_spark.data.specs.text import TREE_CATEGORIES, categories_spec, market_spec, text_spec
 from coarse_spark.errors import InputError
 from coarse_spark.spark.frames import is_missing, number, text
 
@@ -54,8 +54,9 @@ def infer_specs(
     specs = ColumnSpecs.of(_by_type(df, needs, stored[name]) for name in needs.all)
     features = [name for name in needs.features if name != needs.market and name not in needs.flags]
     text_features = [name for name in features if isinstance(df.schema[name].dataType, StringType)]
-    for name, counts in _category_counts(df, text_features).items():
-        specs[name] = text_spec(specs[name], counts)
+    stated = [name for name in features if name in needs.categories]
+    for name, counts in _category_counts(df, list(dict.fromkeys(text_features + stated))).items():
+        specs[name] = categories_spec(specs[name], counts) if name in stated else text_spec(specs[name], counts)
 
     numeric_features = [name for name in features if specs[name].kind == "number" and name not in needs.numbers]
     serial_columns, warnings = _serial_dates(df, numeric_features)
@@ -68,6 +69,12 @@ def infer_specs(
     if needs.market:
         specs[needs.market] = _market(df, specs[needs.market], market_is_feature or needs.market in needs.features)
     return specs, warnings + on_spark.reading_warnings(df, (specs[name] for name in text_features))
+
+
+def with_categories(df: DataFrame, specs: ColumnSpecs, names: Sequence[str]) -> ColumnSpecs:
+    """The specs, with these columns read as categories. Counting their values takes one scan of `df`."""
+    counts = _category_counts(df, names)
+    return ColumnSpecs(specs | {name: categories_spec(specs[name], counts[name]) for name in names})
 
 
 def _by_type(df: DataFrame, needs: Needs, stored: ColumnSpec) -> ColumnSpec:

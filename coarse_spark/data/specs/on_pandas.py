@@ -15,6 +15,7 @@ import pandas as pd
 from coarse_spark.core import Array
 from coarse_spark.data import dates, values
 from coarse_spark.data.specs.spec import ColumnSpec
+from coarse_spark.data.specs.text import code_of
 from coarse_spark.errors import InputError
 
 DateEncoder = Callable[[Array, Array, Array, Array], Array]  # of the year, month, day and hour
@@ -173,7 +174,9 @@ def _respelled(text: str, spec: ColumnSpec) -> str:
 
 def _category_checksums(column: pd.Series, spec: ColumnSpec) -> Array:
     codes, distinct = pd.factorize(label(column, spec))
-    checksums = values.checksums(text.lower() for text in distinct)
+    categories = [code_of(text.lower()) if spec.holds_codes else text.lower() for text in distinct]
+    is_gap = [category is None for category in categories]
+    checksums = np.where(is_gap, np.nan, values.checksums(category or "" for category in categories))
     return np.append(checksums, np.nan)[codes]
 
 

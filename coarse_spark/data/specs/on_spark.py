@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import (
     BooleanType,
     DateType,
+    IntegralType,
     NullType,
     NumericType,
     StringType,
@@ -20,7 +21,7 @@ from pyspark.sql.types import (
 )
 
 from coarse_spark.data import dates
-from coarse_spark.data.specs.spec import ColumnSpec
+from coarse_spark.data.specs.spec import CODE_WITH_POINT, HAS_DIGIT, ColumnSpec
 from coarse_spark.spark import frames
 
 DateEncoder = Callable[[Column, Column, Column, Column], Column]  # of the year, month, day and hour
@@ -151,7 +152,11 @@ def _lower_case(df: DataFrame, spec: ColumnSpec) -> Column:
 
 
 def _category_checksum(df: DataFrame, spec: ColumnSpec) -> Column:
-    return F.crc32(F.lower(label(df, spec)).cast("binary")).cast("double")
+    category = F.lower(label(df, spec))
+    if spec.holds_codes and not isinstance(df.schema[spec.name].dataType, IntegralType):
+        whole = category.cast("double").cast("long").cast("string")
+        category = F.when(category.rlike(CODE_WITH_POINT), whole).when(category.rlike(HAS_DIGIT), category)
+    return F.crc32(category.cast("binary")).cast("double")
 
 
 def _respelled(text: Column, spec: ColumnSpec) -> Column:

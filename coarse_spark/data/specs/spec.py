@@ -18,6 +18,9 @@ UNREADABLE = {
     "flag": "is neither true nor false",
 }
 UNREADABLE_BY_RULES = UNREADABLE | {"date": "is not a date written as 2024-12-31"}
+# A whole number as lower-case text with a point, as a writer of doubles gives it. Its size fits a long.
+CODE_WITH_POINT = "^-?([0-9]{1,18}[.]0+|[0-9][.][0-9]+e([7-9]|1[0-7]))$"
+HAS_DIGIT = "[0-9]"
 _PLURALS = {"number": "numbers", "flag": "true or false", "text": "text", "date": "dates", "label": "names or codes"}
 
 
@@ -37,6 +40,7 @@ class ColumnSpec:
         checks_calendar: Whether a model takes a day such as 30 February for a gap, as a rule always does.
         categories: Of text, the commonest values, in lower case.
         spellings: Other ways to write some of its values, and the value that each stands for.
+        holds_codes: Whether its categories are numbers. Then 7.0 reads as 7, and a word such as NA as a gap.
     """
 
     name: str
@@ -50,6 +54,7 @@ class ColumnSpec:
     checks_calendar: bool = True
     categories: tuple[str, ...] = ()
     spellings: dict[str, str] = field(default_factory=dict)
+    holds_codes: bool = False
 
     @property
     def is_single_precision(self) -> bool:

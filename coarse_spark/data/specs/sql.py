@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 
 from coarse_spark.data import dates
-from coarse_spark.data.specs.spec import ColumnSpec
+from coarse_spark.data.specs.spec import CODE_WITH_POINT, HAS_DIGIT, ColumnSpec
 
 _WHOLE_NUMBERS = ("tinyint", "smallint", "int", "bigint")
 
@@ -55,7 +55,7 @@ def is_among(spec: ColumnSpec, categories: Iterable[str], gaps: bool) -> str:
     Returns:
         The SQL condition.
     """
-    text = f"lower(trim({reference(spec)}))"
+    text = _code(spec) if spec.holds_codes else f"lower(trim({reference(spec)}))"
     listed = _with_spellings(spec, categories)
     if gaps:
         return f"coalesce({text}, '') IN ({_literals([*listed, ''])})"
@@ -74,6 +74,16 @@ def is_labelled(spec: ColumnSpec, label: str) -> str:
     if is_number and re.fullmatch(r"[-\d.E]+", label):
         return f"{name} = {label}"
     return f"trim(CAST({name} AS STRING)) IN ({_literals(_with_spellings(spec, [label]))})"
+
+
+def _code(spec: ColumnSpec) -> str:
+    """SQL for a code as text. Only a column that is sure to come as whole numbers needs no tidying."""
+    name = reference(spec)
+    if spec.stored_type in _WHOLE_NUMBERS and not (spec.has_gaps or spec.varies_by_reader):
+        return f"CAST({name} AS STRING)"
+    text = f"lower(trim({name}))"
+    whole = f"CAST(CAST(CAST({name} AS DOUBLE) AS BIGINT) AS STRING)"
+    return f"CASE WHEN {text} RLIKE '{CODE_WITH_POINT}' THEN {whole} WHEN {text} RLIKE '{HAS_DIGIT}' THEN {text} END"
 
 
 def _number(spec: ColumnSpec) -> str:

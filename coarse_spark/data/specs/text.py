@@ -6,8 +6,10 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+from coarse_spark.config.columns import NUMBER_PATTERN
 from coarse_spark.data import dates
-from coarse_spark.data.specs.spec import ColumnSpec
+from coarse_spark.data.specs.spec import CODE_WITH_POINT, HAS_DIGIT, ColumnSpec
+from coarse_spark.data.values import MISSING_PATTERN
 
 TREE_CATEGORIES = 250  # trees split on the commonest; on more they would only fit noise
 _TRUTH_VALUES = {"true", "false"}
@@ -34,6 +36,34 @@ def text_spec(stored: ColumnSpec, counts: Mapping[str, int]) -> ColumnSpec:
         return replace(stored, kind="flag")
     categories = _categories(counts)
     return replace(stored, kind="text", categories=categories, spellings=_spellings(counts, categories))
+
+
+def categories_spec(stored: ColumnSpec, counts: Mapping[str, int]) -> ColumnSpec:
+    """Describe a feature that is known to hold categories, whatever its values look like.
+
+    Args:
+        stored: What is known of the column so far.
+        counts: The number of rows with each of its lower-case values.
+
+    Returns:
+        The spec as text. It holds codes if every value is a number or a word for a missing one.
+    """
+    if all(re.match(NUMBER_PATTERN, value) or re.fullmatch(MISSING_PATTERN, value) for value in counts):
+        by_code: Counter[str] = Counter()
+        for value, count in counts.items():
+            code = code_of(value)
+            if code:
+                by_code[code] += count
+        return replace(stored, kind="text", categories=_categories(by_code), holds_codes=True)
+    categories = _categories(counts)
+    return replace(stored, kind="text", categories=categories, spellings=_spellings(counts, categories))
+
+
+def code_of(value: str) -> str | None:
+    """The code that some lower-case text stands for in a column that holds codes, or None for a gap."""
+    if re.match(CODE_WITH_POINT, value):
+        return str(int(float(value)))
+    return value if re.search(HAS_DIGIT, value) else None
 
 
 def market_spec(stored: ColumnSpec, counts: Mapping[str, int]) -> ColumnSpec:
