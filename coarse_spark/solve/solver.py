@@ -85,6 +85,7 @@ class Solver:
         self.seed = seed
         self.progress = progress
         self.samples = customers.sample(sample_rows, SAMPLE_TOTAL)
+        self._pricings: dict[MarketGroup, Pricing] = {}
         largest_sample = max(len(sample) for sample in self.samples)
         self._tolerance = min(_LOOSEST_TOLERANCE, _TOLERANCE_TIMES_SAMPLE_ROWS / largest_sample)
 
@@ -140,8 +141,10 @@ class Solver:
         return [by_market[market] for market in range(len(self.samples))]
 
     def pricing(self, group: MarketGroup) -> Pricing:
-        """The price mechanism for a group's limits, on its markets' samples."""
-        return pricing_of(group, [self.samples[market] for market in group.markets])
+        """The price mechanism for a group's limits, on its markets' samples. It is kept, as it saves work for reuse."""
+        if group not in self._pricings:
+            self._pricings[group] = pricing_of(group, [self.samples[market] for market in group.markets])
+        return self._pricings[group]
 
     def full_personalisation(self) -> Analysis[dict[int, Full]]:
         """The analysis that gives each market's figures under full personalisation, within the limits."""

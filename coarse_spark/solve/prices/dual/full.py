@@ -6,12 +6,15 @@ from functools import partial
 import numpy as np
 
 from coarse_spark.core import OFFERED, Array, AssignmentRule, Batch, MarketGroup, OfferSpace, Sample
+from coarse_spark.core.prices.dual import PricedMenus
 from coarse_spark.solve.prices.dual.search import full_rules
 from coarse_spark.solve.prices.interface import Full
 from coarse_spark.spark.queries import Analysis, Query
 
 
-def full_within_limits(space: OfferSpace, group: MarketGroup, samples: Sequence[Sample]) -> Analysis[dict[int, Full]]:
+def full_within_limits(
+    space: OfferSpace, group: MarketGroup, samples: Sequence[Sample], full: PricedMenus
+) -> Analysis[dict[int, Full]]:
     """Value full personalisation on all customers.
 
     The total is the bound that the samples' prices give. A menu of very many offers, which comes close to it, shows
@@ -21,12 +24,13 @@ def full_within_limits(space: OfferSpace, group: MarketGroup, samples: Sequence[
         space: The offers, as `OfferSpace.for_full_personalisation` gives them.
         group: The markets and their limits, whose floors are ignored.
         samples: One for each of those markets.
+        full: What `price_every_offer` gives for these.
 
     Returns:
         The analysis, whose answer has the figures by market.
     """
     amounts = [cap.amount for cap in group.limits.caps]
-    rules, prices = full_rules(space, samples, group.limits)
+    rules, prices = full_rules(space, samples, group.limits, full)
     queries = [
         Query(market, partial(_totals_at_prices, space, rule), (4,))
         for market, rule in zip(group.markets, rules, strict=True)

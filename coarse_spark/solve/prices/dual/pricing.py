@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coarse_spark.core import Array, AssignmentRule, OfferSpace
+from coarse_spark.core import Array, AssignmentRule, MarketGroup, OfferSpace, Sample
 from coarse_spark.core.offers import padded
-from coarse_spark.core.prices.dual import money_scale_of
+from coarse_spark.core.prices.dual import PricedMenus, money_scale_of
 from coarse_spark.solve.lloyd_passes import Solution
 from coarse_spark.solve.prices.dual.full import full_within_limits
 from coarse_spark.solve.prices.dual.menu_search import ROUGH_TOLERANCE, MenuSearch
@@ -35,11 +35,16 @@ class DualPricing(Pricing):
 
     search_tidies = True
 
+    def __init__(self, group: MarketGroup, samples: Sequence[Sample]) -> None:
+        super().__init__(group, samples)
+        self._long_menus: dict[object, PricedMenus] = {}
+
     def search(self, request: MenuRequest) -> Proposal:
         """Search locally among menus, and judge each by its dual."""
         starts = [request.starts.get(market) for market in self.group.markets]
         limits = self.group.limits
-        search = search_under_limits(request.space, self.samples, request.size, limits, starts, request.is_rough)
+        full = self._long_menu(request.space)
+        search = search_under_limits(request.space, self.samples, request.size, limits, full, starts, request.is_rough)
         return _DualProposal(self, search, may_change_menus=True)
 
     def with_menus(self, space: OfferSpace, menus: Sequence[Array], earlier: Sequence[Solution] = ()) -> Proposal:
@@ -60,15 +65,15 @@ class DualPricing(Pricing):
 
     def full_personalisation(self, space: OfferSpace) -> Analysis[dict[int, Full]]:
         """Bound it by the samples' prices."""
-        return full_within_limits(space.for_full_personalisation(), self.group, self.samples)
+        return full_within_limits(space.for_full_personalisation(), self.group, self.samples, self._long_menu(space))
 
     def sampled_full_profit(self, space: OfferSpace) -> float:
         """Take the value of a very long menu."""
-        return price_every_offer(space, self.samples, self.group.limits).value
+        return self._long_menu(space).value
 
     def full_policies(self, space: OfferSpace) -> list[list[tuple[float, Assigns]]]:
         """Take the rules of a very long menu."""
-        rules, _ = full_rules(space, self.samples, self.group.limits)
+        rules, _ = full_rules(space, self.samples, self.group.limits, self._long_menu(space))
         return [[(1.0, rule)] for rule in rules]
 
     def blanket_offers(self, space: OfferSpace, sums: Array) -> list[list[tuple[float, Array]]]:
@@ -83,6 +88,13 @@ class DualPricing(Pricing):
     def segment_offers(self, space: OfferSpace, sums: Sequence[Array], fixed: Array | None = None) -> SegmentOffers:
         """Solve a linear programme."""
         return MixedSegments(space, self.group, sums, fixed)
+
+    def _long_menu(self, space: OfferSpace) -> PricedMenus:
+        """What `price_every_offer` gives. It is slow, and the search for every size of menu starts from it."""
+        key = (space.for_full_personalisation(), tuple(space.prices.items()))  # spaces compare without their prices
+        if key not in self._long_menus:
+            self._long_menus[key] = price_every_offer(space, self.samples, self.group.limits)
+        return self._long_menus[key]
 
 
 @dataclass(frozen=True, eq=False)

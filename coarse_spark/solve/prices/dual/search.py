@@ -83,19 +83,21 @@ def price_every_offer(space: OfferSpace, samples: Sequence[Sample], limits: Limi
     return priced
 
 
-def full_rules(space: OfferSpace, samples: Sequence[Sample], limits: Limits) -> tuple[list[AssignmentRule], Array]:
+def full_rules(
+    space: OfferSpace, samples: Sequence[Sample], limits: Limits, full: PricedMenus
+) -> tuple[list[AssignmentRule], Array]:
     """Find full personalisation within the caps, as nearly as a menu can give it.
 
     Args:
         space: The offer types and their curves.
         samples: One for each market.
         limits: The limits, whose floors are ignored.
+        full: What `price_every_offer` gives for these.
 
     Returns:
         A rule for each market, to be applied in `space.for_full_personalisation()`; and the caps' prices.
     """
     space = space.for_full_personalisation()
-    full = price_every_offer(space, samples, limits)
     money_scale = money_scale_of(space, samples)
     jitter = JITTER * money_scale
     limits = replace(limits, floors=())
@@ -111,6 +113,7 @@ def search_under_limits(
     samples: Sequence[Sample],
     size: int,
     limits: Limits,
+    full: PricedMenus,
     starts: Sequence[Array | None] = (),
     is_rough: bool = False,
 ) -> MenuSearch:
@@ -121,6 +124,7 @@ def search_under_limits(
         samples: One for each market.
         size: L, the most offers on a menu.
         limits: The limits to keep.
+        full: What `price_every_offer` gives for these. It does not depend on the size.
         starts: A menu for each market, which is tried as well unless one is None.
         is_rough: Whether to stop after the search on few rows.
 
@@ -128,7 +132,6 @@ def search_under_limits(
         The search, with its best menus tidied.
     """
     money_scale = money_scale_of(space, samples)
-    full = price_every_offer(space, samples, limits)
     focused = [
         _focused(space.with_prices(limits.priced(market, _FOCUS_PRICES * full.prices)), sample)
         for market, sample in enumerate(samples)
@@ -186,7 +189,10 @@ def conflicting(space: OfferSpace, samples: Sequence[Sample], size: int, limits:
     """
     for key in limits.keys:
         fewer = limits.without(key)
-        if fewer.keys and not search_under_limits(space, samples, size, fewer, is_rough=True).best.is_feasible:
+        if not fewer.keys:
+            continue
+        full = price_every_offer(space, samples, fewer)
+        if not search_under_limits(space, samples, size, fewer, full, is_rough=True).best.is_feasible:
             limits = fewer
     return limits.keys
 
