@@ -87,7 +87,7 @@ def examine(
     elif survey.clusters is not None:
         doubts += few_clusters(survey.clusters, design, names, experiment.cluster)
     doubts += missing_outcomes(survey.by_arm, experiment.outcome, sample, cluster_size)
-    doubts += column_doubts(survey, design, features, experiment, names)
+    doubts += column_doubts(survey, design, covariates, experiment, names)
 
     # Arms that some customers could not have got, and features that give the arm away (leaks).
     design = support.declared_gaps(design, features, eligible)

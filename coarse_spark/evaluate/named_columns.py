@@ -24,7 +24,7 @@ def column_doubts(
     Args:
         survey: The small tables that summarise its rows.
         design: Its arms.
-        features: The features that the survey's sample holds.
+        features: The covariates, which the survey's sample holds.
         experiment: How it was stated.
         names: Each offer type's name.
 
