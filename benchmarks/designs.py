@@ -45,6 +45,7 @@ class Simulation:
     features: list[str]
     lowest: tuple[float, float] = (2, 5)  # the smallest coupon and discount that may be offered
     price: float = 1.0  # multiplies both offers' costs
+    arms_follow_features: bool = False
 
     @classmethod
     def of(cls, x: np.ndarray, arm: np.ndarray, truth: np.ndarray, untreated: np.ndarray, **more: Any) -> "Simulation":
@@ -58,6 +59,8 @@ class Simulation:
         costs = (self.price, {"column": "order_value", "scale": 0.01 * self.price})
         offers = {name: {"min": low, "cost": cost} for name, low, cost in zip(OFFERS, self.lowest, costs, strict=True)}
         experiment = {"outcome": "sales", "offer": "offer", "level": "level", "features": self.features}
+        if self.arms_follow_features:
+            experiment["propensity"] = "estimate"
         return {"id": "id", "offers": offers, "experiment": experiment} | more
 
     def true_profit(self, assignments: pd.DataFrame) -> float:
@@ -91,4 +94,6 @@ def simulate(
     truth = np.array([np.broadcast_to(part, rows) for part in CURVES[curves](x)])
     arm = (ASSIGNMENTS[assignment](x) + rng.gumbel(size=(9, rows))).argmax(axis=0)
     untreated = 20 + 4 * x[0] + 2 * np.abs(x[4]) + x[1] * x[3] + noise * rng.standard_normal(rows)
-    return Simulation.of(x, arm, truth, untreated, price=0.0 if free else 1.0)
+    return Simulation.of(
+        x, arm, truth, untreated, price=0.0 if free else 1.0, arms_follow_features=assignment == "dependent"
+    )

@@ -63,7 +63,9 @@ def many_categories(rng, effect, rows=20_000):
     table["district"] = district if rng.random() < 0.3 else [f"d{number}" for number in district]
     table["dose"] = (rng.logistic(size=rows) < wealth[district]).astype(float)
     _sell(rng, table, effect, 4 * wealth[district])
-    return Case(table, _config(0.1, "district"), lambda level: effect * level - 0.1)
+    return Case(
+        table, _config(0.1, "district", experiment={"propensity": "estimate"}), lambda level: effect * level - 0.1
+    )
 
 
 def few_events(rng, effect, rows=15_000):
@@ -104,7 +106,10 @@ def levels_by_group(rng, effect, rows=10_000, by=None):
 
     _sell(rng, table, 0, lift(table["dose"]) - 6 * capped)
     config = _config(
-        0.4 if effect else 0.01, *["group"] * int(by == "tier"), market="group" if by == "market" else None
+        0.4 if effect else 0.01,
+        *["group"] * int(by == "tier"),
+        market="group" if by == "market" else None,
+        experiment={"propensity": "estimate"},
     )
     return Case(table, config, lambda level: lift(level) - config["offers"]["coupon"]["cost"] * level)
 

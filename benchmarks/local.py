@@ -19,6 +19,7 @@ from coarse_spark.core import Batch, Sample, hashing
 from coarse_spark.core.matrix import INTERNAL
 from coarse_spark.data.experiments.arms import design_of, with_paid_ceilings
 from coarse_spark.data.experiments.extremes import with_others
+from coarse_spark.data.experiments.screening import MOST_COLUMNS, Screened, other_columns
 from coarse_spark.data.experiments.survey import MOST_COPIES, NO_EQUAL_ROWS, Survey
 from coarse_spark.data.experiments.unknown import as_stored, suspects_in
 from coarse_spark.data.features import Features
@@ -30,8 +31,11 @@ from coarse_spark.estimate.rows import Rows
 from coarse_spark.estimate.scoring import score_rows
 from coarse_spark.estimate.shard import fit_shard
 from coarse_spark.evaluate.codes import codes_warning, unordered_codes
+from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.evidence import Evidence
 from coarse_spark.evaluate.examination import examine
+from coarse_spark.evaluate.independence.check import check_independence
+from coarse_spark.evaluate.independence.names import by_promise
 from coarse_spark.evaluate.rows import HeldOutRows, out_of_fold
 from coarse_spark.evaluate.scores import paid_errors
 from coarse_spark.evaluate.strata import uncompared_rows
@@ -89,6 +93,15 @@ class LocalCustomers(Customers):
 
 def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tuple[Policy, dict, list[str]]:
     """The policy, the held-out record of all markets, and the warnings. `keys` replaces the rows' hashes."""
+    return _run(table, config, keys)
+
+
+def check(table: pd.DataFrame, config: dict) -> list[Doubt]:
+    """The doubts and warnings that need no model."""
+    return _run(table, config, None, checks_only=True)
+
+
+def _run(table: pd.DataFrame, config: dict, keys: np.ndarray | None, checks_only: bool = False):
     settings = Settings(**config)
     experiment = settings.experiment
     spec = settings.experiment_spec()
@@ -119,10 +132,15 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
     eligible = [offer_type.eligible for offer_type in parameters.types]
     found = examine(survey, design, features, spec, names, eligible, covariates, repeats)
     codes = unordered_codes(survey.sample, features, found.design, spec)
-    if codes and found.copies_by_outcome is None:
+    if codes and found.copies_by_outcome is None and not checks_only:
         stated = config["experiment"] | {"categories": codes}
         policy, record, warnings = fit(table, config | {"experiment": stated}, keys)
         return policy, record, [*warnings, codes_warning(codes)]
+    costs = parameters.cost_columns
+    screened = _screened(rows, table, spec, costs)
+    found.doubts.extend(check_independence(screened, found, covariates, costs, spec, names))
+    if checks_only:
+        return found.doubts
     if found.copies_by_outcome is not None:
         content = _content(rows, covariates, found.copies_by_outcome)
         rows["unit"] = np.where(rows.groupby(content)["key"].transform("size") <= MOST_COPIES, content, rows["key"])
@@ -167,7 +185,6 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
         features,
         survey.sample,
         found.doubts + uncompared_rows(spec, uncompared) + model_doubts(model),
-        model.arms_depend_on_features,
     )
     customers = LocalCustomers(
         rows[rows["is_served"]], space, parameters, None if market is None else market[rows["is_served"]]
@@ -234,6 +251,12 @@ def _design(rows: pd.DataFrame, settings: Settings, table: pd.DataFrame, is_comp
 def _content(rows: pd.DataFrame, features: Features, with_outcome: bool) -> np.ndarray:
     columns = rows[[*features.aliases, *(["raw_outcome"] if with_outcome else [])]].assign(any_column=0)
     return _hashes(pd.util.hash_pandas_object(columns, index=False))
+
+
+def _screened(rows: pd.DataFrame, table: pd.DataFrame, spec, costs: list[str]) -> Screened:
+    seen = rows[rows["arm"] >= 0].sort_values("key").head(200_000)
+    named = seen.assign(**{f"cost_{place}": table[name] for place, name in enumerate(costs)})
+    return Screened(named, table.loc[seen.index, by_promise(other_columns(table.columns, spec, costs))[:MOST_COLUMNS]])
 
 
 def _survey(rows: pd.DataFrame, features: Features, settings: Settings) -> Survey:

@@ -34,6 +34,8 @@ def random_config(rng: np.random.Generator, table: pd.DataFrame, is_csv: bool) -
             features = config["experiment"]["features"]
             config["experiment"]["categories"] = [name for name in features if name in ("long", "short", "word")]
         if rng.random() < 0.2:
+            config["experiment"]["recorded_after"] = ["sales"]
+        if rng.random() < 0.2:
             config["experiment"]["outcome"] = {"column": "sales", "unknown": table["sales"].dropna().head(3).tolist()}
 
     # Rules and explore each go with only some of the other keys.

@@ -33,6 +33,7 @@ class ExperimentSpec:
         wave: The column that says when a row was drawn. Arms are compared within it, and ids may repeat across it.
         count: The column that says how many independent customers a row is.
         adjust_for: Columns, known before the offer, that sharpen the estimates but are never targeted on.
+        recorded_after: Columns without a role that record what happened after the offer, and are not screened.
         folds: How many parts the rows are split into, each of which is held out in turn.
         real_values: By column, the numbers and dates that look as if they stood for "unknown", but do not.
     """
@@ -54,6 +55,7 @@ class ExperimentSpec:
     wave: str | None = None
     count: str | None = None
     adjust_for: tuple[str, ...] = ()
+    recorded_after: tuple[str, ...] = ()
     folds: int = 5
     real_values: Mapping[str, list[float | str]] = field(default_factory=dict)
 
@@ -95,8 +97,19 @@ class ExperimentSpec:
         """All that was known before the offer: the `model_features`, and then what is only adjusted for."""
         return list(dict.fromkeys([*self.model_features, *self.adjust_for, *self.strata]))
 
+    @property
+    def arms_may_follow_features(self) -> bool:
+        """Whether the config says so, by writing out `propensity: estimate`. The default only adjusts for them."""
+        return self.propensity.method == "estimate"
+
     def check_roles(self) -> None:
         """Raise ValueError if a column has two roles that contradict each other."""
+        costs = [name for offer in self.offers.values() for name in (offer.cost.column, offer.cost.fixed_column)]
+        for later in set(self.recorded_after) & {*self.covariates, *costs, self.weight, self.cluster}:
+            raise ValueError(
+                f"experiment.recorded_after: {later!r} has a role that needs it known before the offer; drop it from "
+                "that key, or from this one"
+            )
         before = {
             "adjust_for": self.adjust_for,
             "propensity.by": self.propensity.by,
@@ -126,7 +139,7 @@ class ExperimentSpec:
     def later_columns(self) -> list[str]:
         """The columns that are not known before the offer is made."""
         names = [self.outcome.column, self.offer, *self.level_columns, self.propensity.column, *self.paid_on]
-        return [name for name in names if name]
+        return [name for name in (*names, *self.recorded_after) if name]
 
     @property
     def number_columns(self) -> list[str]:

@@ -288,9 +288,14 @@ class Propensity(Section):
     def _check(self) -> "Propensity":
         if self.by and self.column:
             raise ValueError("by does not go with column, which already gives each row's chance; drop one")
-        if not self.by:
-            self._require_one("method", "column")
+        if self.method and self.column:
+            raise ValueError("give method or column, not both")
         return self
+
+    @property
+    def is_estimated(self) -> bool:
+        """Whether a model of the features gives the chances, as it does where nothing else is said."""
+        return self.method == "estimate" or not (self.method or self.column or self.by)
 
 
 class Learner(Section):
@@ -329,7 +334,8 @@ class Experiment(Section):
     cluster: Name | None = None
     wave: Name | None = None
     count: Name | None = None
-    propensity: Propensity = Propensity(method="estimate")
+    propensity: Propensity = Propensity()  # estimated, but nothing says that arms follow the features
+    recorded_after: Names = []
     estimator: Literal["default", "forest"] = "default"
     learner: Learner | None = None
     forest: Forest = Forest()

@@ -206,6 +206,7 @@ class Settings(schema.Section):
             wave=experiment.wave,
             count=experiment.count,
             adjust_for=tuple(experiment.adjust_for),
+            recorded_after=tuple(experiment.recorded_after),
             folds=experiment.folds,
             real_values=experiment.real_values,
         )
@@ -213,6 +214,8 @@ class Settings(schema.Section):
     def first_step_keys(self) -> dict[str, object]:
         """All that the curves depend on besides the input. The columns are those that they are stored with."""
         keys = self.model_dump(include={"id", "market", "weight", "seed", "bundles", "same_offer_within", "experiment"})
+        if self.experiment:
+            del keys["experiment"]["recorded_after"]  # it bears only on the checks
         is_net = bool(self.experiment and self.experiment.outcome.net_of_cost)
         # The cost's size changes the curves only if it is added back to the outcome.
         ignored_cost_keys = set() if is_net else {"value", "scale", "fixed"}

@@ -174,6 +174,8 @@ def _faults(df: DataFrame, needs: Needs, source: str) -> list[Fault]:
         if name in needs.parameters or name in needs.amounts:
             unusable = unusable | is_missing(number(df, name))
             reason = "missing, NaN or infinite"
+        if needs.amounts.get(name, "").endswith((".cost", ".cost.fixed")) and (needs.offer or needs.levels):
+            reason += ". If it is what was billed afterwards, name it as the cost's paid_on"
         faults.append(Fault(f"{name!r} is {reason}", unusable, name))
         if name in needs.amounts or (name in needs.levels and not needs.signed):
             faults.append(Fault(f"{name!r} is negative", number(df, name) < 0, name))

@@ -89,7 +89,7 @@ def setup_of(
         strata=strata,
         customers_repeat=bool(clustered and experiment.wave and experiment.id and not experiment.cluster),
         value=experiment.outcome.value,
-        estimate_propensity=experiment.propensity.method == "estimate",
+        estimate_propensity=experiment.propensity.is_estimated,
         seed=seed,
         chosen=ForestEstimator(forest.trees, forest.min_leaf) if forest else None,
         regressor=check_learner(learner, uses_forest=forest is not None),

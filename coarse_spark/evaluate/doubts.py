@@ -25,6 +25,8 @@ class Doubt:
         keys: The keys under `experiment` that would settle it, with dots, as in `{"propensity.by": ["risk"]}`. `check`
             proposes them. A list is added to the config's own.
         drops: The features whose removal would settle it.
+        is_ambiguity: Whether `shifts` lead to another reading of the data, which only the user can rule out. It then
+            is decisive unless the interval, which covers both readings, shows that the offers pay or that they lose.
     """
 
     text: str
@@ -33,6 +35,7 @@ class Doubt:
     margin: float = 0.0
     keys: Mapping[str, Any] = field(default_factory=dict)
     drops: tuple[str, ...] = ()
+    is_ambiguity: bool = False
 
 
 def arm_name(design: Design, names: list[str], arm: int | np.integer) -> str:

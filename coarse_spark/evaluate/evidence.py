@@ -28,7 +28,6 @@ class Evidence:
         features: The experiment's features.
         sample: The features' columns for some of the rows.
         doubts: Those found before.
-        arms_depend_on_features: Whether the features predict which arm a row got.
 
     Attributes:
         rows: Those given, but with estimated propensities if the arms contradict the stated ones.
@@ -45,7 +44,6 @@ class Evidence:
         features: Features,
         sample: pd.DataFrame,
         doubts: list[Doubt],
-        arms_depend_on_features: bool,
     ) -> None:
         self.doubts = list(doubts)
         design = rows.design
@@ -70,7 +68,7 @@ class Evidence:
 
         stated = experiment.propensity
         contradiction = None
-        if stated.method != "estimate":
+        if not stated.is_estimated:
             contradiction = propensities.contradiction(arms, rows.sampling.cluster_size, stated.column)
         if contradiction:
             self.doubts.append(contradiction)
@@ -86,9 +84,6 @@ class Evidence:
         self.tables = arm_tables(rows, tallies, experiment.outcome.scale, experiment.outcome.net_of_cost)
         self.tables["arms"]["overlap"] = overlap
 
-        if arms_depend_on_features and stated.method == "estimate" and not any(doubt.decisive for doubt in self.doubts):
-            text = "Randomisation check: the features predict which arm a customer got. Results are adjusted for it."
-            self.doubts.append(Doubt(text, decisive=False))
         names = [offer_type.name for offer_type in cells.space.types]
         small = [arm_name(design, names, arm) for arm in np.flatnonzero(design.rows < SMALL_ARM)]
         if small:

@@ -30,6 +30,7 @@ class Examination:
     doubts: list[Doubt]
     sampling: Sampling
     copies_by_outcome: bool | None = None  # None without copies; see `find_copies`
+    leaks: Sequence[str] = ()  # the features at many of whose values there are no controls
     strata: Strata | None = None
 
 
@@ -102,9 +103,7 @@ def examine(
         tried = [index for index, name in enumerate(features.names) if name != experiment.market]
         design, feature_leaks = support.find_gaps(design, features, matrix, arm, independent_rows, tried)
         leaks += feature_leaks
-        if not clusters:
-            leaks += support.randomised_whole(design, features, matrix, arm)
-    doubts += support.support_doubts(design, features, names, leaks)
+    doubts += support.support_doubts(design, features, names)
     if leaks:  # the gaps that go with a leak say nothing of customers
         design = replace(design, gaps=tuple(gap for gap in design.gaps if gap.declared or gap.feature is None))
 
@@ -125,7 +124,7 @@ def examine(
         outliers=find_outliers(survey.extremes, survey.by_arm, event_rate, experiment.outcome.column),
         control_chance=_control_chance(survey.by_arm),
     )
-    return Examination(design.freed(), doubts, sampling, copies_by_outcome, strata)
+    return Examination(design.freed(), doubts, sampling, copies_by_outcome, leaks, strata)
 
 
 def _market_gaps(

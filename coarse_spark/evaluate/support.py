@@ -9,13 +9,11 @@ import pandas as pd
 from coarse_spark.core import Array, Design, Gap
 from coarse_spark.data.features import Features
 from coarse_spark.errors import listing
-from coarse_spark.evaluate.copies import rows_sharing_arms
 from coarse_spark.evaluate.doubts import FALSE_ALARM, Z_ALARM, Doubt, arm_name
 
 _LEAK = 0.02  # of the rows; if fewer have no controls like them, they only go without offers
 _OPEN = 0.9  # an arm whose weighted rows stand for fewer of the customers was not open to them all
 _NO_BOUND = float(np.finfo(np.float32).max)  # as JSON has no infinity
-_BEYOND_CHANCE = 0.8  # of the values that chance would mix, the share of one arm in a feature that was randomised
 _SHOWN_GAPS = 4  # in a message
 
 _Bounds = tuple[float | None, float | None]  # a gap's `low` and `high`; both are None for a missing value
@@ -162,51 +160,18 @@ def _is_rare_nearby(arm_rows: Array, open_rows: Array, first: int, last: int, le
     return bool(beside > 0 and inside * arm_rows[is_near].sum() / beside < least_expected)
 
 
-def randomised_whole(design: Design, features: Features, matrix: Array, arm: Array) -> list[str]:
-    """Find the features whose values, though each has too few rows to judge alone, each went to one arm.
-
-    Args:
-        design: The experiment's arms.
-        features: Its features.
-        matrix: (N, features) their values.
-        arm: (N,) each row's arm.
-
-    Returns:
-        Those features' names.
-    """
-    names = []
-    shares = design.rows / design.rows.sum()
-    for name, values in zip(features.names, matrix.T, strict=True):
-        order = np.argsort(values, kind="stable")
-        ordered = values[order]
-        firsts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))  # where each value's rows begin
-        one_arm = np.minimum.reduceat(arm[order], firsts) == np.maximum.reduceat(arm[order], firsts)
-        groups = pd.DataFrame({"size": np.diff(firsts, append=len(arm)), "one_arm": one_arm, "groups": 1})
-        if rows_sharing_arms(groups, shares, beyond_chance=_BEYOND_CHANCE) > _LEAK * len(arm):
-            names.append(name)
-    return names
-
-
-def support_doubts(design: Design, features: Features, names: list[str], leaks: Sequence[str]) -> list[Doubt]:
-    """Put the leaks, and the gaps that were found in the data, into words.
+def support_doubts(design: Design, features: Features, names: list[str]) -> list[Doubt]:
+    """Put the gaps that were found in the data into words.
 
     Args:
         design: The experiment's arms, with their gaps.
         features: Its features.
         names: Each offer type's name.
-        leaks: The features that give the arm away.
 
     Returns:
-        A decisive doubt if there are leaks, and a warning if there are such gaps.
+        A warning, if there are such gaps.
     """
     doubts = []
-    if leaks:
-        text = (
-            f"These features give the arm away: {listing(dict.fromkeys(leaks))}. Some of their values have no "
-            "controls, so no effect can be measured there. Use only columns recorded before the offer. If one names "
-            "what was randomised, such as a store, give it as experiment.cluster."
-        )
-        doubts.append(Doubt(text))
     gaps = [gap for gap in design.gaps if gap.feature is not None and not gap.declared]
     if gaps:
         shown = []

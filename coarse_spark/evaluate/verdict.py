@@ -55,6 +55,8 @@ def judge(
     bias_hides_sign = value.low <= 0 <= value.high and abs(value.profit) > _SETTLING_Z * value.error
     if not flaws and bias_hides_sign:
         flaws = [doubt.text for doubt in evidence.doubts if doubt.shifts or doubt.margin]
+    if value.low <= 0 <= value.high:
+        flaws += [doubt.text for doubt in evidence.doubts if doubt.is_ambiguity and doubt.text not in flaws]
     ordinary = values.ordinary.of(cells, CHOSEN) if values.ordinary else value
     outliers = evidence.rows.sampling.outliers
     outliers_decide = (value.low > 0) != (ordinary.low > 0) or (value.high < 0) != (ordinary.high < 0)

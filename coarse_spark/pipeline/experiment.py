@@ -19,6 +19,7 @@ from coarse_spark.data.drift import profile_of
 from coarse_spark.data.experiments import survey
 from coarse_spark.data.experiments.columns import ExperimentColumns
 from coarse_spark.data.experiments.counts import one_row_each
+from coarse_spark.data.experiments.screening import other_columns, take_screened
 from coarse_spark.data.experiments.strata import Uncompared, code_of, find_uncompared
 from coarse_spark.data.experiments.waves import find_repeats, with_last_rows_served
 from coarse_spark.data.features import Features
@@ -29,6 +30,8 @@ from coarse_spark.evaluate.codes import unordered_codes
 from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.evidence import Evidence
 from coarse_spark.evaluate.examination import examine
+from coarse_spark.evaluate.independence.check import check_independence
+from coarse_spark.evaluate.independence.names import by_promise
 from coarse_spark.evaluate.rows import HeldOutRows, cells_of
 from coarse_spark.evaluate.strata import uncompared_rows
 from coarse_spark.pipeline.experiment_tables import experiment_tables
@@ -96,6 +99,10 @@ class Experiment:
         names = [offer_type.name for offer_type in parameters.types]
         eligible = [offer_type.eligible for offer_type in parameters.types]
         examination = examine(surveyed, design, features, spec, names, eligible, covariates, self.repeats)
+        costs = parameters.cost_columns
+        others = by_promise(other_columns(checked.good.columns, spec, costs))
+        screened = take_screened(rows, int(design.rows.sum()), covariates, costs, others)
+        dependences = check_independence(screened, examination, covariates, costs, spec, names)
 
         if examination.copies_by_outcome is not None:
             rows = survey.with_copies_as_units(rows, covariates, examination.copies_by_outcome)
@@ -110,7 +117,7 @@ class Experiment:
         self._strata = examination.strata
         self._sample = surveyed.sample
         self.design = examination.design
-        self.doubts = examination.doubts + _undeclared_negative_levels(self.design, settings.offers)
+        self.doubts = examination.doubts + dependences + _undeclared_negative_levels(self.design, settings.offers)
         self.doubts += uncompared_rows(spec, uncompared)
         self.sampling = examination.sampling
         exploration_of(settings, self.design)  # what it would refuse is found now
@@ -183,7 +190,7 @@ class Experiment:
         )
         rows = HeldOutRows(cells, model.design, self.sampling)
         doubts = self.doubts + model_doubts(model)
-        return Evidence(rows, self.spec, self._features, self._sample, doubts, model.arms_depend_on_features)
+        return Evidence(rows, self.spec, self._features, self._sample, doubts)
 
     def tables(self, curves: Curves, evidence: Evidence) -> dict[str, pd.DataFrame]:
         """The report's tables of the arms, the models and the propensities, by name. It takes one scan."""

@@ -15,6 +15,7 @@ from coarse_spark.data.sources.reading import read_with_types
 from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.data.specs.inference import with_categories
 from coarse_spark.data.storage.output import OutputFolder
+from coarse_spark.errors import InputError
 from coarse_spark.evaluate.codes import codes_warning
 from coarse_spark.pipeline import inputs
 from coarse_spark.pipeline.environment import checked_environment
@@ -85,7 +86,13 @@ def prepare_input(
         cleanup.enter_context(cached(checked.good))
         if with_digest:
             checked = replace(checked, digest=digest(checked.good))
-    return _prepared(checked, arms, stored, config, checks_offers=True, reads_csv=reads_csv)
+    try:
+        return _prepared(checked, arms, stored, config, checks_offers=True, reads_csv=reads_csv)
+    except InputError as error:
+        if not (arms and checked.rejected):
+            raise
+        # They may be why an arm is too small, as where a cost is empty for every control.
+        raise InputError(f"{error} Rows were also set aside. {checked.report}") from None
 
 
 def _prepared(

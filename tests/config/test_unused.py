@@ -18,7 +18,7 @@ ALWAYS = """
     offers.*.eligible offers.*.budget offers.*.max_customers offers.*.alpha offers.*.beta offers.*.effects
     experiment.outcome.column experiment.outcome.scale experiment.outcome.net_of_cost experiment.outcome.missing
     experiment.offer experiment.level experiment.features experiment.cluster experiment.estimator experiment.folds
-    experiment.outcome.unknown experiment.real_values experiment.categories
+    experiment.outcome.unknown experiment.real_values experiment.categories experiment.recorded_after
     experiment.propensity.method experiment.propensity.column experiment.propensity.by
     experiment.wave experiment.count experiment.adjust_for experiment.outcome.value
     input.path input.table input.decimal input.percent output.path output.table output.keep

@@ -214,7 +214,8 @@ def test_the_ineligible_get_nothing_and_bias_nothing(since, forced):
     case.config["allow_no_offer"] = not forced
     assigned, record, said = fitted(case, propensity="randomized")
     assert (assigned["offer"].notna() == case.table["may"]).all()
-    assert said == "" and record["offers_pay"] and covers(case, assigned, record)
+    assert said.startswith("Some who are not eligible by 'may' got the offer") if since else said == ""
+    assert record["offers_pay"] and covers(case, assigned, record)
 
 
 def test_weights_give_the_populations_policy_and_totals():
