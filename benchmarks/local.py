@@ -17,7 +17,7 @@ from coarse_spark.config.settings import Settings
 from coarse_spark.config.sizes import MAX_OUTLIERS
 from coarse_spark.core import Batch, Sample, hashing
 from coarse_spark.core.matrix import INTERNAL
-from coarse_spark.data.experiments.arms import design_of, with_paid_ceilings
+from coarse_spark.data.experiments.arms import design_of, with_paid_ceiling, with_paid_ceilings
 from coarse_spark.data.experiments.extremes import with_others
 from coarse_spark.data.experiments.screening import MOST_COLUMNS, Screened, other_columns
 from coarse_spark.data.experiments.survey import MOST_COPIES, NO_EQUAL_ROWS, Survey
@@ -103,6 +103,7 @@ def check(table: pd.DataFrame, config: dict) -> list[Doubt]:
 
 def _run(table: pd.DataFrame, config: dict, keys: np.ndarray | None, checks_only: bool = False):
     settings = Settings(**config)
+    settings = settings.as_tested(local_arms.as_tested(table, settings.experiment_spec()))
     experiment = settings.experiment
     spec = settings.experiment_spec()
     table, is_served = local_strata.one_row_each(table.reset_index(drop=True), spec)
@@ -238,10 +239,13 @@ def _design(rows: pd.DataFrame, settings: Settings, table: pd.DataFrame, is_comp
         low=lambda t: t["level"], high=lambda t: t["level"]
     )
     curves = [part.curve for part in settings.parameters().types]
-    curves = with_paid_ceilings(curves, {c.paid_on: table[c.paid_on].max() for c in curves if c.paid_on})
+    spec = settings.experiment_spec()
+    largest = {name: table[name].max() for name in spec.paid_on}
+    curves = with_paid_ceilings(curves, largest)
+    usual = with_paid_ceiling(spec.baseline.usual, largest) if spec.baseline else None
     bundles = local_arms.tested_bundles(table, settings.experiment_spec())
     has_propensity = bool(settings.experiment.propensity.column)
-    design = design_of(levels, list(settings.offers), curves, has_propensity, settings.offers, bundles)
+    design = design_of(levels, list(settings.offers), curves, has_propensity, settings.offers, bundles, usual)
     tests = [(rows["offer_type"] == arm.offer_type) & (rows["level"] <= arm.high) for arm in design.arms]
     rows["assigned"] = np.where(is_compared, np.select(tests, range(len(tests)), -1), -1)
     rows["arm"] = rows["assigned"].where(rows["raw_outcome"].notna(), -1)

@@ -10,12 +10,14 @@ from coarse_spark.core.design import NO_TYPE
 def level_vectors(table: pd.DataFrame, experiment: ExperimentSpec) -> pd.DataFrame:
     """Each row's level of each type, with 0 where the type is left out."""
     if experiment.level_by_type:
-        return pd.DataFrame({name: table[column].astype(float) for name, column in experiment.level_by_type.items()})
+        return pd.DataFrame(
+            {name: table[experiment.level_by_type[name]].astype(float) for name in experiment.stated_offers}
+        )
     level = table[experiment.level].astype(float) if experiment.level else pd.Series(ON_LEVEL, table.index)
     if not experiment.offer:
-        return pd.DataFrame(dict.fromkeys(experiment.offers, level))
+        return pd.DataFrame(dict.fromkeys(experiment.stated_offers, level))
     vectors = {}
-    for name in experiment.offers:
+    for name in experiment.stated_offers:
         is_named = table[experiment.offer] == name
         is_on_off = not level[is_named].fillna(NO_OFFER_LEVEL).any()
         vectors[name] = np.where(is_named, ON_LEVEL if is_on_off else level, NO_OFFER_LEVEL)
@@ -27,11 +29,22 @@ def _equal_to(vectors: pd.DataFrame, levels: dict[str, float]) -> np.ndarray:
 
 
 def tested_bundles(table: pd.DataFrame, experiment: ExperimentSpec) -> list[dict[str, float]]:
-    """The distinct vectors with several types, other than the baseline."""
+    """The distinct vectors with several types, other than the baseline; then, beside business as usual, no offer."""
     vectors = level_vectors(table, experiment)
     several = vectors[((vectors != 0).sum(axis=1) > 1) & ~_equal_to(vectors, experiment.baseline_levels)]
     bundles = [row[row != 0].to_dict() for _, row in several.drop_duplicates().iterrows()]
-    return sorted(bundles, key=lambda bundle: (" + ".join(bundle), list(bundle.values())))
+    bundles.sort(key=lambda bundle: (" + ".join(bundle), list(bundle.values())))
+    if experiment.baseline and _equal_to(vectors, {}).any():
+        bundles.append(experiment.baseline.withdrawn)
+    return bundles
+
+
+def as_tested(table: pd.DataFrame, experiment: ExperimentSpec) -> ExperimentSpec:
+    """The design, less the type of business as usual if no other level of it was tested."""
+    if not experiment.baseline:
+        return experiment
+    d = list(experiment.offers).index(experiment.baseline.name)
+    return experiment if (arms(table, experiment)["offer_type"] == d).any() else experiment.without_baseline_type()
 
 
 def arms(table: pd.DataFrame, experiment: ExperimentSpec) -> pd.DataFrame:

@@ -39,6 +39,13 @@ class Estimate(Part):
     high: float
 
 
+class Baseline(Part):
+    """Business as usual. In a record that has one, "no offer" means this one, and money is the change from it."""
+
+    offer: str
+    level: float
+
+
 class HeldOut(Estimate):
     """A policy's profit on rows that it was not fitted on, what it is compared with, and the verdict.
 
@@ -55,6 +62,7 @@ class HeldOut(Estimate):
         without_outliers: The profit without the rows that a warning names as outliers.
         unrestricted: With rules, the profit of the policy without them.
         cost_of_rules: With rules, `unrestricted` less the rules' profit.
+        baseline: Any business as usual, on which these profits are the gain.
     """
 
     blanket: Estimate
@@ -70,6 +78,7 @@ class HeldOut(Estimate):
     without_outliers: Estimate | None = None
     unrestricted: Estimate | None = None
     cost_of_rules: Estimate | None = None
+    baseline: Baseline | None = None
 
 
 class Budget(Part):
@@ -139,6 +148,7 @@ class MarketResult(Part):
         tree: With rules, the root of their tree.
         unrestricted_profit: With rules, the in-sample profit without them.
         limits: The limits that apply to the market, shared or not.
+        baseline: Any business as usual, which segment 0 gets.
     """
 
     market: str | None
@@ -158,6 +168,7 @@ class MarketResult(Part):
     tree: RuleNode | None = None
     unrestricted_profit: float | None = None
     limits: list[Limit] = []
+    baseline: Baseline | None = None
 
 
 class AllMarkets:
@@ -169,10 +180,12 @@ class AllMarkets:
     Attributes:
         reached: How many customers get an offer.
         share_of_full: The profit as a share of full personalisation's; None unless that is positive.
+        baseline: Any business as usual.
     """
 
     def __init__(self, results: list[MarketResult]) -> None:
         self.markets = len(results)
+        self.baseline = results[0].baseline if results else None
         self.customers = sum(result.customers for result in results)
         self.reached = self.customers - sum(result.no_offer_customers for result in results)
         self.offers = sum(len(result.offers) for result in results)
@@ -223,6 +236,7 @@ class Summary(InputCheck):
         format_version: The version of the summary's format.
         version: The release that made it.
         run_id: The job's MLflow run.
+        baseline: Any business as usual, on which every effect, cost and profit is the gain.
         results: One for each market.
         held_out: For an experiment, the held-out profit of all markets together.
         assumption: What that figure assumes.
@@ -239,6 +253,7 @@ class Summary(InputCheck):
     format_version: int
     version: str
     run_id: str | None = None
+    baseline: Baseline | None = None
     results: list[MarketResult] = []
     held_out: HeldOut | None = None
     assumption: str | None = None
@@ -283,6 +298,7 @@ class Assigned(Part):
     results: list[MarketTotals]
     warnings: list[str]
     limits: list[Limit] = []
+    baseline: Baseline | None = None
 
 
 class Evaluated(InputCheck):

@@ -129,7 +129,11 @@ def _check_limits(config: dict, given: pd.DataFrame, weights: pd.Series, markets
     for takers in weights[is_offered].groupby([markets, given["segment"]]).sum():
         check("min_customers", limits.get("min_customers", 0), takers)
     for name, offer in config["offers"].items():
-        check(f"{name}.max_customers", weights[_levels(given, name).notna()].sum(), offer.get("max_customers"))
+        check(
+            f"{name}.max_customers",
+            weights[is_offered & _levels(given, name).notna()].sum(),
+            offer.get("max_customers"),
+        )
         # The assignments do not split a bundle's cost, so only the type alone is counted.
         check(f"{name}.budget", cost[given["offer"] == name].sum(), offer.get("budget"))
 

@@ -38,6 +38,14 @@ def random_config(rng: np.random.Generator, table: pd.DataFrame, is_csv: bool) -
         if rng.random() < 0.2:
             config["experiment"]["outcome"] = {"column": "sales", "unknown": table["sales"].dropna().head(3).tolist()}
 
+        coupon = config["offers"][TYPES[0]]
+        if rng.random() < 0.25 and "allow_no_offer" not in config:
+            config["experiment"]["baseline"] = {"offer": TYPES[0], "level": pick(rng, *LEVELS)}
+            coupon.pop("eligible", None)
+            for offer in config["offers"].values():  # no level may be smaller than those tested
+                if "min" in offer:
+                    offer["min"] = max(offer["min"], min(LEVELS))
+
     # Rules and explore each go with only some of the other keys.
     style = pick(rng, "rules", "rules", "explore", "prices", "prices", "prices")
     if style == "explore":

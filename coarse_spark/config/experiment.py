@@ -1,10 +1,12 @@
 """An experiment's design as the config states it. Every stage that reads or judges an experiment takes this."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from coarse_spark.config import schema
+from coarse_spark.config.baseline import BaselineSpec
 from coarse_spark.config.columns import Needs
+from coarse_spark.core.usual import group_name
 from coarse_spark.errors import suggestion
 
 NO_OFFER_LEVEL = 0.0  # the level of a row that got nothing
@@ -23,6 +25,8 @@ class ExperimentSpec:
         level: The column that holds each row's level.
         level_by_type: In place of those two, the column that holds each type's level, in the order of `offers`.
         control: What `offer` calls the control group.
+        baseline: Business as usual, if the arms are compared with that. If no other level of its type was tested,
+            `RowArms` takes the type out of `offers`.
         bundles: Whether an arm may hold several types at once.
         features: The columns, known before the offer, that a policy may target on.
         categories: The columns whose numbers are codes in no order; None to find them from the rows.
@@ -45,6 +49,7 @@ class ExperimentSpec:
     level: str | None = None
     level_by_type: Mapping[str, str] = field(default_factory=dict)
     control: str = "control"
+    baseline: BaselineSpec | None = None
     bundles: bool = False
     features: tuple[str, ...] = ()
     categories: tuple[str, ...] | None = None
@@ -77,8 +82,23 @@ class ExperimentSpec:
 
     @property
     def baseline_levels(self) -> dict[str, float]:
-        """The offer that the others are compared with, as the level of each type that it includes: no offer."""
-        return {}
+        """The offer that the others are compared with, as the level of each type that it includes, if any."""
+        return {self.baseline.name: self.baseline.level} if self.baseline else {}
+
+    @property
+    def baseline_name(self) -> str:
+        """What a message calls the customers in the baseline arm."""
+        return group_name(has_usual=bool(self.baseline))
+
+    @property
+    def stated_offers(self) -> dict[str, schema.Offer]:
+        """The `offers`, and then the type of business as usual if it is not among them."""
+        return {**self.offers, **({self.baseline.name: self.baseline.offer} if self.baseline else {})}
+
+    def without_baseline_type(self) -> "ExperimentSpec":
+        """The design in which the type of business as usual was tested at no other level, and so is not on offer."""
+        assert self.baseline
+        return replace(self, offers={name: offer for name, offer in self.offers.items() if name != self.baseline.name})
 
     @property
     def strata(self) -> list[str]:
@@ -131,9 +151,15 @@ class ExperimentSpec:
             raise ValueError(f"experiment.count: {self.count!r} only counts customers, so do not adjust for it")
 
     @property
+    def cost_columns(self) -> list[str]:
+        """The columns of cost rates and of fixed costs."""
+        costs = [offer.cost for offer in self.stated_offers.values()]
+        return list(dict.fromkeys(name for cost in costs for name in (cost.column, cost.fixed_column) if name))
+
+    @property
     def paid_on(self) -> list[str]:
         """The outcome columns that costs are paid on."""
-        return list(dict.fromkeys(offer.cost.paid_on for offer in self.offers.values() if offer.cost.paid_on))
+        return list(dict.fromkeys(offer.cost.paid_on for offer in self.stated_offers.values() if offer.cost.paid_on))
 
     @property
     def later_columns(self) -> list[str]:
@@ -144,7 +170,7 @@ class ExperimentSpec:
     @property
     def number_columns(self) -> list[str]:
         """The columns besides the outcome that must hold numbers."""
-        names = [*self.needs().numbers, self.weight, *(offer.cost.column for offer in self.offers.values())]
+        names = [*self.needs().numbers, self.weight, *self.cost_columns]
         return [name for name in dict.fromkeys(names) if name and name != self.outcome.column]
 
     def check_real_values(self, named: Collection[str]) -> None:
@@ -160,7 +186,7 @@ class ExperimentSpec:
     def needs(self) -> Needs:
         """The columns that the experiment adds to those of any job, by their roles."""
         measures = {}
-        for name, offer in self.offers.items():
+        for name, offer in self.stated_offers.items():
             if offer.cost.paid_on:
                 measures[offer.cost.paid_on] = f"offers.{name}.cost.paid_on"
         measures[self.outcome.column] = "experiment.outcome"

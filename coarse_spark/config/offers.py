@@ -88,22 +88,26 @@ def offer_keys(coefficients: Coefficients) -> dict[str, Any]:
         The values of its keys `cost`, `response` and `eligible`.
     """
     curve = coefficients.curve
-    rate: dict[str, Any]
-    if coefficients.cost.columns:
-        column, scale = next(iter(coefficients.cost.columns.items()))
-        rate = {"column": column, "scale": scale}
-    else:
-        rate = {"value": coefficients.cost.constant}
-    if coefficients.fixed:
-        rate["fixed"] = next(iter(coefficients.fixed.columns), coefficients.fixed.constant)
     response: dict[str, Any] = {"shape": curve.shape}
     if isinstance(curve, ConcaveCurve) and curve.shape in SHAPE_KEYS:
         response[SHAPE_KEYS[curve.shape]] = curve.parameter
     return {
-        "cost": rate | {"exponent": curve.cost_exponent, "paid_on": curve.paid_on},
+        "cost": cost_keys(coefficients.cost, coefficients.fixed, curve.cost_exponent, curve.paid_on),
         "response": response,
         "eligible": coefficients.eligible[0] if coefficients.eligible else None,
     }
+
+
+def cost_keys(rate: Linear, fixed: Linear | None, exponent: float, paid_on: str | None) -> dict[str, Any]:
+    """Turn a cost that a policy holds back into the keys of `offers.<name>.cost`."""
+    keys: dict[str, Any] = {"exponent": exponent, "paid_on": paid_on}
+    if rate.columns:
+        keys["column"], keys["scale"] = next(iter(rate.columns.items()))
+    else:
+        keys["value"] = rate.constant
+    if fixed:
+        keys["fixed"] = next(iter(fixed.columns), fixed.constant)
+    return keys
 
 
 def restrictions_of(offer: Offer, offer_type: OfferType, design: Design | None, d: int) -> tuple[Restriction, ...]:
@@ -158,7 +162,7 @@ def bundle_name(levels: Mapping[str, float]) -> str:
     return " + ".join(f"{name} {level:.7g}" for name, level in levels.items())
 
 
-def bundle_type(levels: dict[str, float], offers: dict[str, Offer]) -> tuple[OfferType, Coefficients]:
+def bundle_type(levels: dict[str, float], offers: Mapping[str, Offer]) -> tuple[OfferType, Coefficients]:
     """Describe a bundle that was an arm, as an on/off type whose effect owes nothing to its parts'.
 
     Args:
@@ -172,9 +176,10 @@ def bundle_type(levels: dict[str, float], offers: dict[str, Offer]) -> tuple[Off
     name = bundle_name(levels)
     curve = ConcaveCurve()
     effect = tuple(Linear({column: 1.0}) for column in curve_columns(name, curve))
-    flags = [offers[type_name].eligible for type_name in levels]
+    given = {type_name: level for type_name, level in levels.items() if level}  # level 0 withdraws business as usual
+    flags = [offers[type_name].eligible for type_name in given]
     eligible = tuple(column for column in flags if column)
-    costs = {type_name: offers[type_name].cost for type_name in levels}
+    costs = {type_name: offers[type_name].cost for type_name in given}
     cost = bundle_rate(levels, costs)
     fixed = bundle_fixed_cost(levels, costs)
     offer_type = OfferType(name, curve, low=1.0, high=1.0, levels=(1.0,), tested=(1.0,), parts=tuple(levels.items()))
@@ -191,12 +196,12 @@ def bundle_rate(levels: dict[str, float], rates: Mapping[str, Rate]) -> Linear:
     Returns:
         The money for the whole bundle, as a function of the input's columns.
     """
-    return Linear.total((level ** rates[name].exponent, linear(rates[name])) for name, level in levels.items())
+    return Linear.total((level ** rates[name].exponent, linear(rates[name])) for name, level in levels.items() if level)
 
 
 def bundle_fixed_cost(levels: dict[str, float], costs: Mapping[str, Cost]) -> Linear | None:
     """Add up the fixed costs of a bundle's types, which `levels` names. It is None if none has any."""
-    parts = [fixed_cost(costs[name]) for name in levels]
+    parts = [fixed_cost(costs[name]) for name, level in levels.items() if level]
     return Linear.total((1.0, part) for part in parts if part) if any(parts) else None
 
 
@@ -227,7 +232,12 @@ def offer_type_of(name: str, offer: Offer, curve: Curve, tested: tuple[float, ..
         if not levels:
             raise InputError(f"offers.{name}.step: no multiple of {offer.step:g} lies from {low:g} to {high:g}.")
     if levels or low == high:
-        offer_type = offer_type.limited_to(tuple(levels or [low]))
+        others = [level for level in levels or [low] if not curve.origin or level != curve.origin]
+        if not others:
+            raise InputError(
+                f"offers.{name}: its only level would be business as usual. Allow another that was tested."
+            )
+        offer_type = offer_type.limited_to(tuple(others))
     if len(tested) != 1:
         return offer_type
     if not np.isclose(offer_type.nearest(np.array(tested[0])), tested[0]):

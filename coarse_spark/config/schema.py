@@ -298,6 +298,16 @@ class Propensity(Section):
         return self.method == "estimate" or not (self.method or self.column or self.by)
 
 
+class BaselineArm(Section):
+    """`experiment.baseline`: business as usual, which the other arms are compared with in place of no offer."""
+
+    text_key = "offer"
+    number_key = "level"
+
+    offer: Name | None = None
+    level: Level | None = None
+
+
 class Learner(Section):
     """`experiment.learner`: a scikit-learn regressor for the default estimator, and its arguments."""
 
@@ -334,6 +344,7 @@ class Experiment(Section):
     cluster: Name | None = None
     wave: Name | None = None
     count: Name | None = None
+    baseline: BaselineArm | None = None
     propensity: Propensity = Propensity()  # estimated, but nothing says that arms follow the features
     recorded_after: Names = []
     estimator: Literal["default", "forest"] = "default"

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeVar
 
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from coarse_spark.config import schema
+from coarse_spark.config.baseline import BaselineSpec, baseline_of, check_levels
 from coarse_spark.config.columns import Needs, RowKeys
 from coarse_spark.config.experiment import ExperimentSpec
 from coarse_spark.config.limits import budgets_of, caps_of, check_floor, under_limits
@@ -33,8 +34,10 @@ from coarse_spark.core import (
     Restriction,
 )
 from coarse_spark.core.limits import MIN_CUSTOMERS
-from coarse_spark.core.matrix import untested_column
+from coarse_spark.core.matrix import USUAL_PAYOUT, USUAL_VALUATION, untested_column
 from coarse_spark.errors import InputError
+
+_Self = TypeVar("_Self", bound="Settings")
 
 
 class Settings(schema.Section):
@@ -57,6 +60,8 @@ class Settings(schema.Section):
     offers: Annotated[dict[schema.Name, schema.Offer], Field(min_length=1, max_length=MAX_TYPES)]
     experiment: schema.Experiment | None = None
 
+    _baseline: BaselineSpec | None = PrivateAttr(None)
+
     @model_validator(mode="after")
     def _check_settings(self) -> "Settings":
         if len({name.strip().casefold() for name in self.offers}) < len(self.offers):
@@ -69,6 +74,12 @@ class Settings(schema.Section):
             self._check_curve(name, offer)
         if self.experiment:
             self._check_arm_columns(self.experiment)
+            self._baseline = baseline_of(self.experiment, self.offers)
+        if self._baseline and not self.allow_no_offer:
+            raise ValueError(
+                "allow_no_offer: false does not go with experiment.baseline, as a customer with no offer of the menu "
+                "gets business as usual; drop it"
+            )
         if self.id and self.id == self.market:
             raise ValueError("id and market name the same column; drop one")
         if self.auto != schema.Auto() and self.segments != "auto":
@@ -194,8 +205,9 @@ class Settings(schema.Section):
             propensity=experiment.propensity,
             offer=experiment.offer,
             level=level if isinstance(level, str) else None,
-            level_by_type={name: level[name] for name in self.offers} if isinstance(level, dict) else {},
+            level_by_type={name: level[name] for name in self._stated_offers} if isinstance(level, dict) else {},
             control=experiment.control,
+            baseline=self._baseline,
             bundles=self.bundles,
             features=tuple(experiment.features),
             categories=None if experiment.categories is None else tuple(experiment.categories),
@@ -211,6 +223,32 @@ class Settings(schema.Section):
             real_values=experiment.real_values,
         )
 
+    def as_tested(self: _Self, experiment: ExperimentSpec) -> _Self:
+        """Leave out the offer type that the experiment's rows show to have been business as usual and nothing else.
+
+        Args:
+            experiment: The design, as `ExperimentColumns` has read it.
+
+        Returns:
+            These settings, with the experiment's offer types.
+
+        Raises:
+            InputError: If that type has a limit, which would then hold nothing back.
+        """
+        for name in self.offers.keys() - experiment.offers.keys():
+            if self.offers[name].budget is not None or self.offers[name].max_customers is not None:
+                raise InputError(
+                    f"offers.{name}.budget and max_customers limit changes from business as usual, and no other level "
+                    f"of {name!r} was tested. Drop them."
+                )
+        return self.model_copy(update={"offers": dict(experiment.offers)})
+
+    @property
+    def _stated_offers(self) -> Mapping[str, schema.Offer]:
+        """The offer types, with any that `as_tested` left out."""
+        baseline = self._baseline
+        return {**self.offers, baseline.name: baseline.offer} if baseline else self.offers
+
     def first_step_keys(self) -> dict[str, object]:
         """All that the curves depend on besides the input. The columns are those that they are stored with."""
         keys = self.model_dump(include={"id", "market", "weight", "seed", "bundles", "same_offer_within", "experiment"})
@@ -221,7 +259,7 @@ class Settings(schema.Section):
         ignored_cost_keys = set() if is_net else {"value", "scale", "fixed"}
         offers = [
             (name, offer.response, offer.eligible, offer.is_signed, offer.cost.model_dump(exclude=ignored_cost_keys))
-            for name, offer in self.offers.items()
+            for name, offer in self._stated_offers.items()
         ]
         return keys | {"offers": offers, "columns": sorted(self.needs().all)}
 
@@ -249,7 +287,8 @@ class Settings(schema.Section):
             types = tuple(coefficients_of(name, offer, curve_of(offer)) for name, offer in self.offers.items())
             return Parameters(types)
         types = tuple(coefficients for _, coefficients in self._types(design))
-        return Parameters(types, weight=self.customer_weight)
+        usual = self._baseline.cost() if self._baseline else None
+        return Parameters(types, weight=self.customer_weight, usual=usual)
 
     def space(self, design: Design | None = None) -> OfferSpace:
         """Describe all the offers that a menu may hold.
@@ -259,7 +298,7 @@ class Settings(schema.Section):
 
         Returns:
             The offer types and any tested bundles. Effects add up across types only if no bundle was tested, and no
-            type is named as a bundle of others, as in `coupon + points`.
+            type is named as a bundle of others, as in `coupon + points`. Gains on business as usual never do.
 
         Raises:
             InputError: If a type's levels or a tested bundle do not fit the config.
@@ -268,9 +307,9 @@ class Settings(schema.Section):
         names = {name.strip().casefold() for name in self.offers}
         has_named_bundle = any(_names_a_bundle(name, names) for name in names)
         has_tested_bundle = bool(design and design.bundles)
-        return OfferSpace(
-            types, self.allow_no_offer, self.bundles, additive=not (has_named_bundle or has_tested_bundle)
-        )
+        usual = design.usual if design else None
+        additive = not (has_named_bundle or has_tested_bundle or usual)
+        return OfferSpace(types, self.allow_no_offer, self.bundles, additive, usual=usual)
 
     def _types(self, design: Design | None) -> Iterator[tuple[OfferType, Coefficients]]:
         """Each offer type with its coefficients, and then each tested bundle. `d` is a type's index."""
@@ -278,16 +317,18 @@ class Settings(schema.Section):
             curve = design.curves[d] if design else curve_of(offer)
             tested = design.tested(d) if design else tuple(sorted(offer.effects or ()))
             offer_type = offer_type_of(name, offer, curve, tested)
+            if design and self._baseline:
+                check_levels(offer_type, self._baseline)
             if design and curve.paid_on:
                 curve = curve.with_paid_in_range(design.responses[design.open_arms(d)], offer_type.low, offer_type.high)
                 offer_type = replace(offer_type, curve=curve)
             eligible = (offer.eligible,) if offer.eligible else ()
             coefficients = replace(coefficients_of(name, offer, curve), eligible=eligible)
-            yield _restricted(offer_type, coefficients, restrictions_of(offer, offer_type, design, d), d)
+            yield self._finished(offer_type, coefficients, restrictions_of(offer, offer_type, design, d), d)
         if not design:
             return
         for d, levels in enumerate(design.bundles, start=len(self.offers)):
-            offer_type, coefficients = bundle_type(levels, self.offers)
+            offer_type, coefficients = bundle_type(levels, self._stated_offers)
             if self.bundles:
                 self._check_tested_bundle(coefficients.name, levels)
             restrictions: tuple[Restriction, ...] = ()
@@ -295,12 +336,28 @@ class Settings(schema.Section):
                 restrictions = (Restriction(arms=1),)  # the bit of the bundle's only arm
             elif coefficients.eligible:
                 restrictions = (Restriction(),)  # which bars only those who are not eligible
-            yield _restricted(offer_type, coefficients, restrictions, d)
+            yield self._finished(offer_type, coefficients, restrictions, d)
+
+    def _finished(
+        self, offer_type: OfferType, coefficients: Coefficients, restrictions: tuple[Restriction, ...], d: int
+    ) -> tuple[OfferType, Coefficients]:
+        """The type at index `d` and its coefficients, each with these restrictions and with any fixed cost."""
+        # Without arms in the first restriction, only `eligible` bars anyone, and no column of untested arms is read.
+        untested = untested_column(d) if restrictions and restrictions[0].arms else None
+        fixed = coefficients.fixed
+        if self._baseline and not fixed:
+            fixed = Linear()  # from which the cost of business as usual is taken off
+        return (
+            replace(offer_type, restrictions=restrictions, has_fixed_cost=bool(fixed)),
+            replace(coefficients, restrictions=restrictions, untested=untested, fixed=fixed),
+        )
 
     def _check_tested_bundle(self, bundle_name: str, levels: Mapping[str, float]) -> None:
         """Raise InputError if the keys of a type in the bundle do not go with it."""
         for name, level in levels.items():
-            offer = self.offers[name]
+            if not level:
+                continue
+            offer = self._stated_offers[name]
             if offer.cost.paid_on:
                 raise InputError(
                     f"offers.{name}.cost.paid_on does not go with the tested bundle {bundle_name!r}. Leave that "
@@ -374,7 +431,7 @@ class Settings(schema.Section):
         """The input columns that these settings read, by their roles."""
         needs = Needs(self.id, self.market, weight=self.customer_weight, within=self.same_offer_within)
         needs.features = dict.fromkeys(self.rule_features, "rules.features")
-        for name, offer in self.offers.items():
+        for name, offer in self._stated_offers.items():
             coefficients = coefficients_of(name, offer, curve_of(offer))
             needs.flags |= _named({f"offers.{name}.eligible": offer.eligible})
             if not self.experiment:  # an experiment's curves are estimated, not read
@@ -431,17 +488,21 @@ class Config(Settings):
     def parameters(self, design: Design | None = None) -> Parameters:
         """As `Settings.parameters`, with the extra rows that a study sums.
 
-        `valuation` has a row for each offer type and tested bundle. With `study.first_step_uncertainty`,
+        `valuation` has a row for each offer type and tested bundle, and another extra has one for
+        any business as usual. With `study.first_step_uncertainty`,
         `standard_errors` has one for each coefficient of each effect, which is 0 where no column is named.
         """
         parameters = super().parameters(design)
         extras = {}
         if self.study:
-            rates = {name: offer.valuation or offer.cost for name, offer in self.offers.items()}
-            valuations = [linear(rate) for rate in rates.values()]
+            rates = {name: offer.valuation or offer.cost for name, offer in self._stated_offers.items()}
+            valuations = [linear(rates[name]) for name in self.offers]
             if design:
                 valuations += [bundle_rate(levels, rates) for levels in design.bundles]
             extras["valuation"] = tuple(valuations)
+            if self._baseline and design:
+                worth = self._baseline.valuation()
+                extras[USUAL_VALUATION if worth else USUAL_PAYOUT] = (worth or Linear(),)
         if self.study and self.study.first_step_uncertainty:
             standard_errors = []
             for coefficients in parameters.types:
@@ -478,7 +539,7 @@ class Config(Settings):
         study = self.study
         if study:
             needs.features = dict.fromkeys(study.covariates or [], "study.covariates") | needs.features
-            for name, offer in self.offers.items():
+            for name, offer in self._stated_offers.items():
                 errors = {"alpha_se": offer.alpha_se, "beta_se": offer.beta_se} if study.first_step_uncertainty else {}
                 valuation = offer.valuation.column if offer.valuation else None
                 needs.amounts |= _named({"valuation": valuation, **errors}, f"offers.{name}.")
@@ -498,18 +559,6 @@ def _refuse_with(key: str, others: Mapping[str, tuple[object, str]]) -> None:
 def _names_a_bundle(name: str, type_names: set[str]) -> bool:
     """Whether a name is some of `type_names` joined by plus signs."""
     return "+" in name and all(piece.strip() in type_names for piece in name.split("+"))
-
-
-def _restricted(
-    offer_type: OfferType, coefficients: Coefficients, restrictions: tuple[Restriction, ...], d: int
-) -> tuple[OfferType, Coefficients]:
-    """The type at index `d` and its coefficients, each with these restrictions."""
-    # Without arms in the first restriction, only `eligible` bars anyone, and no column of untested arms is read.
-    untested = untested_column(d) if restrictions and restrictions[0].arms else None
-    return (
-        replace(offer_type, restrictions=restrictions, has_fixed_cost=bool(coefficients.fixed)),
-        replace(coefficients, restrictions=restrictions, untested=untested),
-    )
 
 
 def _named(columns: dict[str, str | None], section: str = "") -> dict[str, str]:

@@ -89,6 +89,7 @@ class ConcaveCurve:
     paid_range: PaidRange | None = None
 
     effect_names = ("alpha", "beta")  # the K effect coefficients, as columns and stored policies name them
+    origin = 0.0  # the level whose response is 0
 
     @property
     def paid_names(self) -> tuple[str, ...]:
@@ -297,11 +298,14 @@ class ConcaveCurve:
 
 @dataclass(frozen=True)
 class FreeCurve:
-    """An effect for each tested level, whose responses are the ascending `knots`. It is 0 at level 0.
+    """An effect for each tested level, whose responses are the ascending `knots`. It is 0 at level `origin`.
 
     Between two of them it follows the log, and past the last it is flat. Where levels are `signed`, it follows a
     blend of the parabolas through the neighbouring knots, and cost goes by the size of the level. A parabola could take
     the expected value of `paid_on` out of its range, so with `paid_by_lines` that follows straight lines.
+
+    The origin is 0, except for the type that business as usual belongs to. That curve is `signed`, as its responses are
+    the distances from the origin.
     """
 
     knots: tuple[float, ...]
@@ -311,6 +315,7 @@ class FreeCurve:
     shape: str = "free"
     paid_ceiling: float | None = None
     paid_by_lines: bool = False
+    origin: float = 0.0
 
     @classmethod
     def replacing(cls, curve: "Curve", signed: bool) -> "FreeCurve":
@@ -323,7 +328,7 @@ class FreeCurve:
         Returns:
             A curve with no knots yet.
         """
-        return cls((), signed, curve.cost_exponent, curve.paid_on, paid_ceiling=curve.paid_ceiling)
+        return cls((), signed, curve.cost_exponent, curve.paid_on, paid_ceiling=curve.paid_ceiling, origin=curve.origin)
 
     @property
     def effect_names(self) -> tuple[str, ...]:
@@ -336,8 +341,9 @@ class FreeCurve:
         return ("paid_base", *(f"paid_{name}" for name in self.effect_names)) if self.paid_on else ()
 
     def response(self, level: Any) -> Array:
-        """Return the levels' responses: log(1 + level), or the level itself where levels are `signed`."""
-        return np.asarray(level, dtype=float) if self.signed else np.log1p(np.asarray(level, dtype=float))
+        """Return the levels' responses: log(1 + level), or the level less the origin where levels are `signed`."""
+        level = np.asarray(level, dtype=float)
+        return level - self.origin if self.signed else np.log1p(level)
 
     def effect_basis(self, level: Array) -> Basis:
         """Return the weight of each of the K knots in the effect at these levels."""
@@ -416,10 +422,12 @@ class FreeCurve:
             (...) levels.
         """
         tested = np.array(self.knots) if self.signed else np.round(np.expm1(self.knots), _LEVEL_DECIMALS)
+        if self.origin:
+            tested = np.round(tested + self.origin, _LEVEL_DECIMALS)
         evenly_spaced = np.linspace(low, high, _SEARCHED).round(_LEVEL_DECIMALS)
         grid = np.union1d(evenly_spaced, tested).clip(low, high)
         if low != high:
-            grid = grid[grid != 0]
+            grid = grid[(grid != 0) & (grid != self.origin)]
         return _searched_level(self, effect, cost, np.unique(grid))
 
     def best_listed_level(self, effect: Array, cost: Array, grid: Array) -> Array:
@@ -451,7 +459,7 @@ class FreeCurve:
 
     def to_json(self) -> Json:
         """Return the stored form."""
-        return {
+        stored = {
             "knots": self.knots,
             "signed": self.signed,
             "cost_exponent": self.cost_exponent,
@@ -460,6 +468,7 @@ class FreeCurve:
             "paid_ceiling": self.paid_ceiling,
             "paid_by_lines": self.paid_by_lines,
         }
+        return stored | {"origin": self.origin} if self.origin else stored
 
     @classmethod
     def from_json(cls, stored: Json) -> "FreeCurve":
@@ -471,6 +480,7 @@ class FreeCurve:
             paid_on=reading.optional(reading.text, stored.get("paid_on")),
             paid_ceiling=reading.optional(reading.number, stored.get("paid_ceiling")),
             paid_by_lines=reading.flag(stored.get("paid_by_lines", False)),
+            origin=reading.number(stored.get("origin", 0.0)),
         )
 
     @cached_property

@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from coarse_spark.core.curves import Array, Curve, FreeCurve
+from coarse_spark.core.usual import UsualOffer, group_name
 
 NO_TYPE = -1  # the control group's offer type
 NO_ARM = -1  # the arm of a row that has none, or no outcome
@@ -73,6 +74,7 @@ class Design:
         arms: The control group, then the arms by type and level.
         gaps: The arms that some customers could not have got.
         bundles: The levels, by name, of each bundle that was an arm. It counts as an on/off type, and those come last.
+        usual: What the baseline arm got, if that was an offer. Rows that got nothing are then among the `bundles`.
     """
 
     baseline: ClassVar[int] = 0  # the index of the arm that the others are compared with: the control group
@@ -81,6 +83,7 @@ class Design:
     arms: tuple[Arm, ...]
     gaps: tuple[Gap, ...] = ()
     bundles: tuple[dict[str, float], ...] = ()
+    usual: UsualOffer | None = None
 
     @cached_property
     def offer_types(self) -> Array:
@@ -133,7 +136,13 @@ class Design:
     @property
     def paid_on(self) -> list[str]:
         """The columns that costs are paid on."""
-        return list(dict.fromkeys(curve.paid_on for curve in self.curves if curve.paid_on))
+        names = [curve.paid_on for curve in self.curves] + [self.usual.paid_on if self.usual else None]
+        return list(dict.fromkeys(name for name in names if name))
+
+    @property
+    def baseline_name(self) -> str:
+        """What a message calls the customers in the baseline arm."""
+        return group_name(has_usual=bool(self.usual))
 
     def freed(self, types: Iterable[int] = ()) -> "Design":
         """Give more types free curves.

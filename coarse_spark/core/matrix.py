@@ -18,6 +18,9 @@ from coarse_spark.core.hashing import hash_rows
 INTERNAL = "_cs_"  # begins the names of our bookkeeping columns
 OF_GROUP = "group_"  # begins the names of a batch's columns that describe the row's group
 SPLIT_ON = "split_"  # begins the names of those that a tree may split on
+# The extras that hold the worth of business as usual: as the config gives it, or else filled with what it pays out.
+USUAL_VALUATION = "usual_valuation"
+USUAL_PAYOUT = "usual_payout"
 _Value = TypeVar("_Value")
 
 
@@ -122,6 +125,22 @@ class Coefficients:
 
 
 @dataclass(frozen=True)
+class UsualCost:
+    """The cost of business as usual: `rate * abs(level) ** exponent`, times any `paid` column, plus any `fixed`."""
+
+    rate: Linear
+    exponent: float
+    level: float
+    fixed: Linear | None = None
+    paid: str | None = None
+
+    @property
+    def by_rate(self) -> Linear:
+        """The part that `paid` multiplies."""
+        return Linear.total([(abs(self.level) ** self.exponent, self.rate)])
+
+
+@dataclass(frozen=True)
 class Parameters:
     """Where every row of the customer matrix comes from.
 
@@ -131,12 +150,14 @@ class Parameters:
         weight: A column that multiplies each customer's column of the matrix. That changes nobody's choice.
         groups: Whether these are the parameters of groups of customers who get one offer. They read each group's mean
             of the matrix, and its size as the weight.
+        usual: The cost of any business as usual. Every type then has a fixed cost, from which this is taken off.
     """
 
     types: tuple[Coefficients, ...]
     extras: dict[str, tuple[Linear, ...]] = field(default_factory=dict)
     weight: str | None = None
     groups: bool = False
+    usual: UsualCost | None = None
 
     def of_groups(self) -> "Parameters":
         """Return the parameters of groups of these customers."""
@@ -144,7 +165,7 @@ class Parameters:
 
     def per_customer(self) -> "Parameters":
         """Return only what a customer's choice depends on: no extras and no weight."""
-        return Parameters(self.types)
+        return Parameters(self.types, usual=self.usual)
 
     @cached_property
     def layout(self) -> Layout:
@@ -161,7 +182,7 @@ class Parameters:
             rows.extend(source.effect)
         for source in self.types:
             rows.extend([source.cost] * cost_terms(source.curve))
-        rows.extend(source.fixed for source in self.types if source.fixed)
+        rows.extend(self._less_usual(source.fixed) for source in self.types if source.fixed)
         rows.append(Linear(constant=1.0))
         for source in self.types:
             rows.extend([Linear()] * len(source.restrictions))
@@ -171,10 +192,19 @@ class Parameters:
             return [Linear({f"mean {place}": 1.0}) for place in range(len(rows))]
         return rows
 
+    def _less_usual(self, fixed: Linear) -> Linear:
+        """Take business as usual off a fixed cost, as if it were paid in full. `matrix` gives back what is not."""
+        if not self.usual:
+            return fixed
+        return Linear.total([(1.0, fixed), (-1.0, self.usual.fixed or Linear()), (-1.0, self.usual.by_rate)])
+
     @property
     def cost_columns(self) -> list[str]:
         """The input columns that the cost rates and the fixed costs read."""
-        return columns_of(cost for source in self.types for cost in (source.cost, source.fixed) if cost)
+        sources = [(source.cost, source.fixed) for source in self.types]
+        if self.usual:
+            sources.append((self.usual.rate, self.usual.fixed))
+        return columns_of(cost for costs in sources for cost in costs if cost)
 
     @property
     def eligible_columns(self) -> list[str]:
@@ -183,11 +213,13 @@ class Parameters:
 
     @property
     def curve_columns(self) -> list[str]:
-        """By type, the columns of its effect coefficients and then those of what its cost is paid on."""
+        """By type, the columns of its effect coefficients and of what its cost is paid on; then the usual offer's."""
         names = []
         for source in self.types:
             names.extend(curve_columns(source.name, source.curve))
             names.extend(source.paid)
+        if self.usual and self.usual.paid:
+            names.append(self.usual.paid)
         return names
 
     def extra(self, name: str) -> slice:
@@ -203,6 +235,7 @@ class Parameters:
         if not self.groups:
             for source in self.types:
                 optional.extend([*source.eligible, source.untested, *source.paid])
+            optional.append(self.usual.paid if self.usual else None)
         optional.append(self.weight)
         names = columns_of(self.rows) + [name for name in optional if name]
         return {name: f"c{index}" for index, name in enumerate(dict.fromkeys(names))}
@@ -226,6 +259,8 @@ class Parameters:
         for source, rows in zip(self.types, self.layout.effect, strict=True):
             if source.centre is not None:  # a curve that was fitted to effects at arms is not allowed to fall
                 matrix[rows] = source.curve.restricted(matrix[rows], source.centre)
+        if self.usual:
+            self._apply_usual_payout(matrix, self.usual, columns)
         for d, source in enumerate(self.types):
             if source.paid:
                 paid = np.array([columns[self.aliases[name]] for name in source.paid])
@@ -233,6 +268,18 @@ class Parameters:
             if source.restrictions:
                 self._restrict(matrix, d, columns)
         return matrix
+
+    def value_of(self, row: Linear, columns: Mapping[str, Array]) -> Array | float:
+        """Work out a weighted sum of the (N,) columns, named by their aliases. It is one number if it is constant."""
+        return row.constant + sum(weight * columns[self.aliases[name]] for name, weight in row.columns.items())
+
+    def _apply_usual_payout(self, matrix: Array, usual: UsualCost, columns: Mapping[str, Array]) -> None:
+        """Allow for what the cost of business as usual is paid on, and fill in any `USUAL_PAYOUT`, in place."""
+        in_full = self.value_of(usual.by_rate, columns)
+        payout = in_full * columns[self.aliases[usual.paid]] if usual.paid else in_full
+        matrix[self.layout.fixed[0].start : self.layout.count] += in_full - payout
+        if USUAL_PAYOUT in self.extras:
+            matrix[self.extra(USUAL_PAYOUT)] = payout
 
     def _restricted_as_any_member(self, matrix: Array) -> Array:
         """Put each group under every restriction that covers any of its members. Changes the (W, N) means in place."""
@@ -335,9 +382,12 @@ class Batch:
 
     def rate(self, d: int) -> Array | float:
         """Return a type's cost per unit of level, before what it is paid on: (N,), or one number if it is constant."""
-        rate = self._parameters.types[d].cost
-        aliases = self._parameters.aliases
-        return rate.constant + sum(weight * self.columns[aliases[name]] for name, weight in rate.columns.items())
+        return self._parameters.value_of(self._parameters.types[d].cost, self.columns)
+
+    def usual_rate(self) -> Array | float:
+        """Return the cost of business as usual, less any fixed cost and before what it is paid on, as `rate` does."""
+        usual = self._parameters.usual
+        return self._parameters.value_of(usual.by_rate, self.columns) if usual else 0.0
 
     def stacked(self, names: Sequence[str]) -> Array:
         """Return these columns side by side, as (N, names)."""

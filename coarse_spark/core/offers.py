@@ -17,6 +17,7 @@ import numpy as np
 
 from coarse_spark.core.curves import Array, Curve, around, cost_basis, profit_at
 from coarse_spark.core.matrix import Layout, Restriction
+from coarse_spark.core.usual import UsualOffer
 
 # Places among options or segments.
 NO_OFFER = 0
@@ -108,11 +109,17 @@ class OfferType:
         closest = np.where(above - level < level - below, above, below)
         return np.where(np.isnan(level), np.nan, closest)
 
+    @property
+    def measured_range(self) -> tuple[float, float]:
+        """The lowest and the highest level that was tested, which must be known. Business as usual counts."""
+        levels = (*self.tested, self.curve.origin) if self.curve.origin else self.tested
+        return min(levels), max(levels)
+
     def extrapolates(self, level: float) -> bool:
         """Return whether a level lies outside the range that was tested, where that is known."""
         if not self.tested:
             return False
-        within_range = np.clip(level, self.tested[0], self.tested[-1])
+        within_range = np.clip(level, *self.measured_range)
         return not np.isclose(level, within_range, rtol=_SAME_LEVEL, atol=0)
 
 
@@ -129,6 +136,7 @@ class OfferSpace:
     additive: bool = True  # if not, the only bundles are the types that have `parts`
     prices: Prices = field(default_factory=dict, compare=False)
     restricted_may_decline: bool = False  # where offers are forced, whether those under a restriction may get none
+    usual: UsualOffer | None = None  # what "no offer" stands for, if not for nothing
 
     @cached_property
     def layout(self) -> Layout:
@@ -145,7 +153,7 @@ class OfferSpace:
     @cached_property
     def withheld(self) -> Array:
         """(D,) marks the types that were tested but may not be offered: bundles, in a space without `bundles`."""
-        return np.array([bool(offer_type.parts) and not self.bundles for offer_type in self.types])
+        return np.array([len(offer_type.parts) > 1 and not self.bundles for offer_type in self.types])
 
     @property
     def has_listed_levels(self) -> bool:
@@ -194,6 +202,12 @@ class OfferSpace:
             else:
                 levels[offer_type.name] = float(offer[d])
         return levels
+
+    def levels_given(self, offer: Array) -> dict[str, float]:
+        """Return the levels that a customer gets with a (D,) option: as `levels_of`, or those of business as usual."""
+        if self.usual and is_vacant(offer):
+            return {self.usual.name: self.usual.level}
+        return self.levels_of(offer)
 
     def offer_of(self, levels: Mapping[str, float]) -> Array:
         """Build an offer from its levels: the inverse of `levels_of`.
@@ -453,6 +467,8 @@ class OfferSpace:
             for restriction in offer_type.restrictions:
                 fixed += [restriction.low, restriction.high]
             stays = np.isclose(menu[:, d, None], fixed, rtol=_FIXED_LEVEL, atol=0).any(axis=1)
+            if offer_type.curve.origin:
+                stays |= rounded[:, d] == offer_type.curve.origin  # which would be business as usual
             for restriction in offer_type.restrictions:
                 stays |= restriction.excludes(rounded[:, d]) != restriction.excludes(menu[:, d])
             rounded[stays, d] = menu[stays, d]

@@ -39,7 +39,7 @@ def comparisons_of(
             outcome=outcome[chosen],
             weights=weights[chosen],
             arm=np.searchsorted([design.baseline, *arms], arm[chosen]),
-            response=curve.response(rows.level[chosen]),
+            response=np.where(rows.arm[chosen] == design.baseline, 0.0, curve.response(rows.level[chosen])),
             kind=kind[chosen],
             arm_responses=design.responses[arms],
             share_of_all=design.shares[arms].sum(),

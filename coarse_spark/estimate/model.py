@@ -64,6 +64,7 @@ class Fold:
 
         Returns:
             By type, (K + 1 + paid, N): effect coefficients that may yet fall, a forest's R², and paid coefficients.
+            If the cost of business as usual is paid on a column, the (1, N) expected value of that follows.
         """
         if at_arms is None:
             at_arms = self.at_arms(design, features)
@@ -86,6 +87,9 @@ class Fold:
                 paid_rows = curve.paid_coefficients(expected[design.baseline], expected[arms], responses, shares)
                 rows = np.vstack([rows, paid_rows])
             by_type.append(rows)
+        if design.usual and design.usual.paid_on:
+            expected = paid[design.paid_on.index(design.usual.paid_on)]
+            by_type.append(expected[None, design.baseline].clip(0, design.usual.paid_ceiling))
         return by_type
 
     def to_json(self) -> Json:
@@ -156,12 +160,12 @@ class FirstStep:
         features = np.asfortranarray(features)
         if not by_fold:
             by_fold = [fold.curves(self.design, features) for fold in self.folds]
-        by_type = []
-        for d, of_folds in enumerate(zip(*by_fold, strict=True)):
-            coefficients = finished(self.design, d, np.mean(of_folds, axis=0))
-            by_type.append(valued(self.design, d, coefficients, self.value_of(features)))
+        means = [np.mean(of_folds, axis=0) for of_folds in zip(*by_fold, strict=True)]
+        types = len(self.design.curves)
+        value = self.value_of(features)
+        by_type = [valued(self.design, d, finished(self.design, d, means[d]), value) for d in range(types)]
         untested = self.design.untested(features)[self.design.gapped_types]
-        return np.concatenate([*by_type, untested])
+        return np.concatenate([*by_type, *means[types:], untested])
 
     def output_frame(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Return the `outputs` for a frame of features, as an (N, outputs) frame with numbered columns."""

@@ -70,7 +70,7 @@ def _measured_levels(design: Design, d: int, rows: Rows) -> Array:
         return rows.level
     is_run = np.array([arm.low < arm.high for arm in design.arms])
     responses = np.where(design.offer_types == d, design.responses, 0)
-    knot_levels = responses if curve.signed else np.expm1(responses)
+    knot_levels = responses + curve.origin if curve.signed else np.expm1(responses)
     return np.where(is_run[rows.arm], knot_levels[rows.arm], rows.level)
 
 
@@ -93,7 +93,7 @@ def _out_of_fold(
         r_squared.append(curves[d][size])
         effect = coefficients[-1][:size].T
         paid = coefficients[-1][size:].T
-        level = _measured_levels(design, d, rows) * got_type
+        level = np.where(got_type, _measured_levels(design, d, rows), curve.origin)
         expected[got_type] += dot(effect[got_type], curve.effect_basis(level[got_type]))
         # The outcome's model, fitted on all arms, already holds this type's share of how its effect varies.
         for arm in design.open_arms(d):
@@ -105,6 +105,9 @@ def _out_of_fold(
 
     value = model.value_of(rows.features)
     coefficients = [valued(design, d, of_type, value) for d, of_type in enumerate(coefficients)]
+    if design.usual and design.usual.paid_on:
+        coefficients.append(curves[-1])
+        paid_errors.append(rows.paid[:, design.paid_on.index(design.usual.paid_on)] - curves[-1][0])
     coverage = setup.strata.coverage[rows.arm] if setup.strata else 1.0
     stated = coverage * setup.propensities(rows, chances)
     estimated = coverage * chances.estimated[np.arange(len(rows.arm)), rows.arm]

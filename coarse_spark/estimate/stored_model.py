@@ -10,6 +10,7 @@ from coarse_spark.core import Design, reading
 from coarse_spark.core.curves import curve_from_json
 from coarse_spark.core.design import Arm, Gap
 from coarse_spark.core.reading import Json
+from coarse_spark.core.usual import UsualOffer
 from coarse_spark.data.drift import Spread
 from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
@@ -78,12 +79,13 @@ def specs_from_json(stored: list[Json]) -> ColumnSpecs:
 
 
 def _design_to_json(design: Design) -> Json:
-    return {
+    stored = {
         "curves": [curve.to_json() for curve in design.curves],
         "arms": [_arm_to_json(arm) for arm in design.arms],
         "gaps": [_gap_to_json(gap) for gap in design.gaps],
         "bundles": design.bundles,
     }
+    return stored | {"usual": design.usual.to_json()} if design.usual else stored
 
 
 def _design(stored: Json) -> Design:
@@ -92,6 +94,7 @@ def _design(stored: Json) -> Design:
         arms=tuple(reading.each(_arm, stored["arms"])),
         gaps=tuple(reading.each(_gap, stored.get("gaps", []))),
         bundles=tuple(reading.by_name(reading.number, levels) for levels in stored.get("bundles", [])),
+        usual=reading.optional(UsualOffer.from_json, stored.get("usual")),
     )
 
 

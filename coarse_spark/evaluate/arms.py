@@ -63,10 +63,14 @@ def arm_tables(rows: HeldOutRows, tallies: Array, scale: float, net_of_cost: boo
             r2 = r_squared(curve, adjusted[arms, None], design.responses[arms], design.shares[arms])[0]
         fits.append({"offer": offer_type.name, "r2": r2, "basis": "arms", "shape": curve.shape})
 
-        grid = np.linspace(design.levels[arms[0]], design.levels[arms[-1]], _DRAWN_LEVELS)
-        levels = np.union1d(grid, design.levels[arms])
+        # Business as usual is a point on its type's curve.
+        points = np.append(arms, design.baseline) if curve.origin else arms
+        points = points[np.argsort(design.levels[points])]
+        grid = np.linspace(design.levels[points[0]], design.levels[points[-1]], _DRAWN_LEVELS)
+        levels = np.union1d(grid, design.levels[points])
         average = dot(curve.projection(design.responses[arms]) @ fitted[arms], curve.effect_basis(levels))
-        average = (average - np.interp(levels, design.levels[arms], added_back[arms])) / scale
+        costs = np.where(design.is_treated, added_back, 0)[points]
+        average = (average - np.interp(levels, design.levels[points], costs)) / scale
         average_curves.append(pd.DataFrame({"offer": offer_type.name, "level": levels, "effect": average}))
 
     units = np.array([totals.units for totals in outcome_totals])
@@ -76,7 +80,10 @@ def arm_tables(rows: HeldOutRows, tallies: Array, scale: float, net_of_cost: boo
     effects["fitted"] = (fitted - added_back) / scale
     effects["left_out"] = (left_out - added_back) / scale
 
-    names = [*(offer_type.name for offer_type in space.types), "control"]  # the control group's type is -1
+    names = [
+        *(offer_type.name for offer_type in space.types),
+        design.usual.name if design.usual else "control",
+    ]  # the baseline's type is -1
     columns = {
         "offer": [names[d] for d in design.offer_types],
         "level": design.levels,

@@ -83,7 +83,7 @@ def unordered_codes(sample: pd.DataFrame, features: Features, design: Design, ex
         for spec, alias in zip(features.specs, features.aliases, strict=True)
         if spec.kind == "number"
     }
-    costs = [offer.cost.column for offer in experiment.offers.values()]
+    costs = experiment.cost_columns
     amounts = [*costs, *experiment.needs().numbers, experiment.weight]
     candidates = [name for name, values in numbers.items() if name not in amounts and _may_be_codes(values)]
     if experiment.categories is not None or not candidates:

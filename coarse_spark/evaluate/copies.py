@@ -112,7 +112,7 @@ def few_clusters(clusters: pd.DataFrame, design: Design, names: list[str], colum
     counts = np.bincount(design.offer_types[seen["arm"]] + 1, minlength=len(names) + 1)  # the control group first
     if not is_randomised_whole or counts.min() >= _FEWEST_CLUSTERS:
         return []
-    group = "the control group" if counts.argmin() == 0 else repr(names[counts.argmin() - 1])
+    group = design.baseline_name if counts.argmin() == 0 else repr(names[counts.argmin() - 1])
     text = (
         f"Only {counts.min()} of the clusters in {column!r} are in {group}, too few to tell an offer's effect "
         f"from the differences among them. Randomise at least {_FEWEST_CLUSTERS} to each, and preferably 20."

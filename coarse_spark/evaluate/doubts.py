@@ -47,11 +47,11 @@ def arm_name(design: Design, names: list[str], arm: int | np.integer) -> str:
         arm: The arm's index.
 
     Returns:
-        "control", or the offer type's name, with the level if the type has several arms.
+        "control" or "business as usual", or else the offer type's name, with the level if the type has several arms.
     """
     offer_type = design.arms[arm].offer_type
     if arm == design.baseline:
-        return "control"
+        return "business as usual" if design.usual else "control"
     if len(design.arms_of(offer_type)) == 1:
         return names[offer_type]
     return f"{names[offer_type]} {design.levels[arm]:.4g}"

@@ -36,7 +36,7 @@ def column_doubts(
     screen = Screen(len(sample), survey.count, experiment.real_values)
     doubts = _outcome_doubts(survey, design, experiment, names)
     numbers = experiment.number_columns
-    only_steer = {experiment.level, *(offer.cost.column for offer in experiment.offers.values())}
+    only_steer = {experiment.level, *experiment.cost_columns}
     is_signed = any(offer.is_signed or offer.response.shape == "free" for offer in experiment.offers.values())
     for place, name in enumerate(numbers):
         values = sample[f"number_{place}"].to_numpy(float)

@@ -84,7 +84,10 @@ def out_of_fold(parameters: Parameters) -> Parameters:
         effect = tuple(Linear({OUT_OF_FOLD + name: 1.0}) for name in names)
         paid = tuple(OUT_OF_FOLD + name for name in coefficients.paid)
         types.append(replace(coefficients, effect=effect, paid=paid))
-    return Parameters(tuple(types), weight=parameters.weight)
+    usual = parameters.usual
+    if usual and usual.paid:
+        usual = replace(usual, paid=OUT_OF_FOLD + usual.paid)
+    return Parameters(tuple(types), weight=parameters.weight, usual=usual)
 
 
 def cells_of(

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coarse_spark.core import Array, Batch, ConcaveCurve, Design
+from coarse_spark.core import Array, Batch, ConcaveCurve, Design, is_vacant
+from coarse_spark.core.design import NO_TYPE
 from coarse_spark.core.matrix import untested_column
 from coarse_spark.evaluate.intervals import Totals, tally
 
@@ -32,8 +33,14 @@ def doubly_robust(
 
 
 def paid_errors(design: Design) -> dict[int, str]:
-    """For each type with `paid_on`, the column of what a row was paid on, less what the model expected."""
-    return {d: f"paid_error_{d}" for d, curve in enumerate(design.curves) if curve.paid_on}
+    """For each type with `paid_on`, the column of what a row was paid on, less what the model expected.
+
+    Business as usual comes last, as NO_TYPE.
+    """
+    columns = {d: f"paid_error_{d}" for d, curve in enumerate(design.curves) if curve.paid_on}
+    if design.usual and design.usual.paid_on:
+        columns[NO_TYPE] = "paid_error_usual"
+    return columns
 
 
 @dataclass(frozen=True)
@@ -106,23 +113,33 @@ class Scorer:
         arm = batch.columns["arm"]
         errors = np.zeros(len(offers))
         for d, name in paid_errors(design).items():
-            this_type = np.where(np.arange(offers.shape[1]) == d, offers, np.nan)
-            if isinstance(design.curves[d], ConcaveCurve):
-                # Beyond the arms the expected payment is not a line, so only the nearest arm's error corrects it.
-                levels = design.levels[design.open_arms(d)]
-                this_type = this_type.clip(levels.min(), levels.max())
-            # Cost is paid on all of the column, and not only on what the offer adds, so control's -1 is cancelled.
-            is_measured = design.available(untested)[:, design.arms_of(d)].any(axis=1)
-            arm_weight = design.contrast(this_type, arm, untested) + (arm == design.baseline) * is_measured
-            rate = batch.rate(d) * np.abs(np.nan_to_num(offers[:, d])) ** design.curves[d].cost_exponent
+            if d == NO_TYPE:  # whoever gets an offer no longer costs what business as usual does
+                contrast = -batch.usual_rate() * (~is_vacant(offers) & (arm == design.baseline))
+            else:
+                contrast = self._cost_contrast(batch, d, offers, untested)
             errors += doubly_robust(
                 predicted=0,
-                contrast=rate * arm_weight,
+                contrast=contrast,
                 outcome=batch.columns[name],  # which already has the expected figure taken off
                 expected=0,
                 propensity=batch.columns[self.propensity],
             )
         return np.where(arm >= 0, errors, 0)
+
+    def _cost_contrast(self, batch: Batch, d: int, offers: Array, untested: Array) -> Array:
+        """(N,): the weight of what each row was paid on, in the cost of the type at index `d` among these offers."""
+        design = self.design
+        arm = batch.columns["arm"]
+        this_type = np.where(np.arange(offers.shape[1]) == d, offers, np.nan)
+        if isinstance(design.curves[d], ConcaveCurve):
+            # Beyond the arms the expected payment is not a line, so only the nearest arm's error corrects it.
+            levels = design.levels[design.open_arms(d)]
+            this_type = this_type.clip(levels.min(), levels.max())
+        # Cost is paid on all of the column, and not only on what the offer adds, so control's -1 is cancelled.
+        is_measured = design.available(untested)[:, design.arms_of(d)].any(axis=1)
+        arm_weight = design.contrast(this_type, arm, untested) + (arm == design.baseline) * is_measured
+        rate = batch.rate(d) * np.abs(np.nan_to_num(offers[:, d])) ** design.curves[d].cost_exponent
+        return rate * arm_weight
 
     def tally(self, batch: Batch, scores: Array, among: Array | bool = True) -> Array:
         """Tally scores with the rows' weights and clusters.

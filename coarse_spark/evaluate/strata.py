@@ -83,9 +83,10 @@ def uncompared_rows(experiment: ExperimentSpec, uncompared: Uncompared) -> list[
     """Say how many rows lie in strata that show nothing, if any do."""
     if not uncompared.rows:
         return []
+    alike = "got business as usual" if experiment.baseline else "were treated"
     text = (
         f"Nobody can be compared in {counted(len(uncompared.codes), 'value')} of {listing(experiment.strata)}, with "
-        f"{counted(uncompared.rows, 'row')}: all were treated, or none. Those rows add nothing to the estimates."
+        f"{counted(uncompared.rows, 'row')}: all {alike}, or none. Those rows add nothing to the estimates."
     )
     return [Doubt(text, decisive=False)]
 

@@ -59,6 +59,9 @@ def by_return(rows: HeldOutRows, samples: Sequence[Sample], menus: Sequence[Arra
     for sample, menu in zip(samples, menus, strict=True):
         effects, costs = _effects_and_costs(space, menu, sample.matrix, sample.keys)
         returns = np.clip(effects[OFFERED], 0, None) / np.maximum(costs[OFFERED], _SMALLEST_COST)
+        if space.usual:  # a cheaper offer is taken from the price at which its saving makes up for its lost effect
+            ratios = effects[OFFERED] / np.where(costs[OFFERED] != 0, costs[OFFERED], np.inf)
+            returns = np.where(effects[OFFERED] > LAST_RESORT, ratios.clip(0, None), 0)
         best_returns.append(returns.max(axis=0, initial=0))
     prices = _fold_quantiles(rows, samples, best_returns, 1 - SERVED)
     prices = prices * (SERVED < 1)  # to serve everyone, the price is 0
@@ -72,12 +75,15 @@ def gain_curve(values: Values) -> pd.DataFrame:
         values: The values of the policies from `by_return`.
 
     Returns:
-        For each distinct `spend`, from 0: the `customers` served, and the `effect` with its `low` and `high`.
+        For each distinct `spend`, from 0 or from the largest saving on business as usual: the `customers` served,
+        and the `effect` with its `low` and `high`.
     """
     cells = np.arange(len(values.sums.cost))
     spends = values.sums.cost.sum(axis=0)
     served = values.sums.offered.sum(axis=0)
-    records = [{"spend": 0.0, "customers": 0, "effect": 0.0, "low": 0.0, "high": 0.0}]
+    records = []
+    if spends.min() >= 0:
+        records.append({"spend": 0.0, "customers": 0, "effect": 0.0, "low": 0.0, "high": 0.0})
     for point, (spend, customers) in enumerate(zip(spends, served, strict=True)):
         value = values.of(cells, point)
         effect, low, high = np.add((value.profit, value.low, value.high), spend)

@@ -287,6 +287,10 @@ def _scored(
     for d, rows, arms in design.by_open_arms(offers, untested):
         low = design.arms[arms[0]].low if len(arms) else np.inf
         high = design.arms[arms[-1]].high if len(arms) else np.inf
+        origin = design.curves[d].origin
+        if origin and len(arms):  # business as usual is a tested level of its type
+            low = min(low, origin)
+            high = max(high, origin)
         levels = offers[rows, d]
         outside_rows = rows[~np.isclose(np.clip(levels, low, high), levels, rtol=_LEVEL_TOLERANCE, atol=0)]
         capped[outside_rows, d] = np.minimum(offers[outside_rows, d], high)

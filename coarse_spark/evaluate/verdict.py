@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from coarse_spark.core import Array
+from coarse_spark.core.usual import UsualOffer
 from coarse_spark.errors import counted, listing
 from coarse_spark.evaluate.outliers import Outliers
 from coarse_spark.evaluate.value import FEW_EVENTS, FEWEST_ROWS, Value, Values
-from coarse_spark.summary import OUR_METHOD, Estimate, HeldOut
+from coarse_spark.summary import OUR_METHOD, Baseline, Estimate, HeldOut
 
 # The last three policies valued are always these.
 CHOSEN = -3
@@ -26,6 +27,34 @@ _FEWEST_CLUSTERS = 8  # for any claim to be made
 _NOTABLE_SHARE = 0.05  # of the customers, for what is unknown about them to put a total in doubt
 _SETTLING_Z = 3.2  # standard errors at which four experiments in five give an interval clear of zero
 _LEAST_GROWTH = 2  # the experiment that is said to settle a question is at least this many times as large
+_VERDICTS = {
+    "no_offer": "Making any offer is not shown to pay, so the policy makes none.",
+    "personalising_pays": "The offers pay, and personalising them beats the best single offer for everyone.",
+    "pays": "The offers pay, but personalising is not shown to beat the best single offer for everyone.",
+    "loses": "These offers lose money on held-out customers. Making none would earn more.",
+    "cannot_tell": (
+        "Cannot tell. Making any offer is not shown to pay, and neither is personalising: the interval includes zero."
+    ),
+}
+_VERDICTS_ON_USUAL = {
+    "no_offer": "No change is shown to beat business as usual, so the policy leaves everyone with it.",
+    "personalising_pays": (
+        "The offers beat business as usual, and personalising them beats the best single offer for everyone."
+    ),
+    "pays": (
+        "The offers beat business as usual, but personalising is not shown to beat the best single offer for everyone."
+    ),
+    "loses": "These offers earn less than business as usual on held-out customers. Changing nothing would earn more.",
+    "cannot_tell": (
+        "Cannot tell. No change is shown to beat business as usual, and neither is personalising: the interval "
+        "includes zero."
+    ),
+}
+
+
+def baseline_record(usual: UsualOffer) -> Baseline:
+    """Make the summary's record of business as usual."""
+    return Baseline(offer=usual.name, level=usual.level)
 
 
 def judge(
@@ -64,7 +93,10 @@ def judge(
         flaws.append(outlier_warning(outliers, value, ordinary))
 
     shortages, rows_wanted = _shortages(values, cells)
-    record = verdict(value, gain, flaws + shortages, offers, personalises)
+    usual = evidence.rows.design.usual
+    record = verdict(value, gain, flaws + shortages, offers, personalises, has_usual=bool(usual))
+    if usual:
+        record["baseline"] = baseline_record(usual)
     effect = max(abs(value.profit), promised)
     if record["conclusion"] == "cannot_tell" and not flaws and effect > 0:
         rows = max(1, evidence.arm_rows[cells].sum())
@@ -122,7 +154,9 @@ def warnings_on(values: Values, record: HeldOut) -> list[str]:
     return warnings + [doubt.text for doubt in values.evidence.doubts if not doubt.decisive]
 
 
-def verdict(value: Value, gain: Value, doubts: list[str], offers: bool, personalises: bool) -> dict[str, Any]:
+def verdict(
+    value: Value, gain: Value, doubts: list[str], offers: bool, personalises: bool, has_usual: bool = False
+) -> dict[str, Any]:
     """Decide what may be claimed of a policy, and put it into words.
 
     Args:
@@ -131,33 +165,32 @@ def verdict(value: Value, gain: Value, doubts: list[str], offers: bool, personal
         doubts: Reasons that forbid any claim.
         offers: Whether it makes any offer.
         personalises: Whether it treats customers differently.
+        has_usual: Whether its profit is the gain on business as usual, and not on no offer.
 
     Returns:
         The fields of `HeldOut` that are not estimates. `rows_needed` is left for `judge` to fill.
     """
     pays = offers and not doubts and value.low > 0
     personalising_pays = pays and personalises and gain.low > 0
+    verdicts = _VERDICTS_ON_USUAL if has_usual else _VERDICTS
     if doubts:
         conclusion = "cannot_tell"
         words = " ".join(["Cannot tell.", *doubts])
     elif not offers:
         conclusion = "no_offer"
-        words = "Making any offer is not shown to pay, so the policy makes none."
+        words = verdicts[conclusion]
     elif personalising_pays:
         conclusion = "pays"
-        words = "The offers pay, and personalising them beats the best single offer for everyone."
+        words = verdicts["personalising_pays"]
     elif pays:
         conclusion = "pays"
-        words = "The offers pay, but personalising is not shown to beat the best single offer for everyone."
+        words = verdicts[conclusion]
     elif value.high < 0:
         conclusion = "loses"
-        words = "These offers lose money on held-out customers. Making none would earn more."
+        words = verdicts[conclusion]
     else:
         conclusion = "cannot_tell"
-        words = (
-            "Cannot tell. Making any offer is not shown to pay, and neither is personalising: the interval includes "
-            "zero."
-        )
+        words = verdicts[conclusion]
     return {
         "offers_pay": pays,
         "personalising_pays": personalising_pays,
@@ -182,8 +215,10 @@ def _shortages(values: Values, cells: Array) -> tuple[list[str], float]:
         if clusters < _FEWEST_CLUSTERS:
             text = f"The rows come from only {counted(clusters, 'cluster')}, too few to judge by. Randomise more."
             return [text], rows * _FEWEST_CLUSTERS / clusters
-    treated_rows = arm_rows[values.evidence.rows.design.is_treated].sum()
-    group_sizes = {"the control group": rows - treated_rows, "the treated": treated_rows}
+    design = values.evidence.rows.design
+    treated_rows = arm_rows[design.is_treated].sum()
+    others = "the other arms" if design.usual else "the treated"
+    group_sizes = {design.baseline_name: rows - treated_rows, others: treated_rows}
     for group, size in group_sizes.items():
         events = size * sampling.event_rate
         if events < _FEWEST_EVENTS and sampling.event_rate:

@@ -13,6 +13,7 @@ from coarse_spark.data.storage import files, tables
 from coarse_spark.data.storage.formats import VERSIONS
 from coarse_spark.data.storage.writing import replace_assignments, write_table
 from coarse_spark.errors import InputError
+from coarse_spark.evaluate.verdict import baseline_record
 from coarse_spark.policy.applying import prepare
 from coarse_spark.policy.content import Content
 from coarse_spark.policy.on_spark import assignments, segment_totals, totals
@@ -55,11 +56,13 @@ def assign_job(
     warnings = list(applied.warnings)
     if not keep_limits:
         advice = "Run the job on them" if policy.sql else "Pass --keep-limits"
-        warnings += _overspending(results, advice)
+        warnings += _overspending(results, advice, bool(policy.assigner.space.usual))
         warnings += _broken_limits(applied.policy, written, advice)
     summary = Assigned(
         format_version=VERSIONS["summary"], assignments=str(table or path), results=results, warnings=warnings
     )
+    if policy.assigner.space.usual:
+        summary.baseline = baseline_record(policy.assigner.space.usual)
     if applied.limits:
         summary.limits = applied.limits
     return summary
@@ -76,7 +79,7 @@ def _write(assigned: DataFrame, source: Input, path: str | None, table: str | No
     return spark.read.parquet(files.spark_read_path(path))
 
 
-def _overspending(results: list[MarketTotals], advice: str) -> list[str]:
+def _overspending(results: list[MarketTotals], advice: str, has_usual: bool) -> list[str]:
     budgets = {}
     costs: dict[str, float] = defaultdict(float)
     for result in results:
@@ -85,9 +88,10 @@ def _overspending(results: list[MarketTotals], advice: str) -> list[str]:
             where = "" if is_for_all else f" in market {result.market!r}"
             budgets[where] = result.budget.amount
             costs[where] += result.cost
+    more = " more than business as usual" if has_usual else ""
     return [
-        f"Under this policy these customers cost {costs[where]:,.2f}{where}, over the budget of {budget:,.2f} that "
-        f"it was fitted for. {advice} to keep within it."
+        f"Under this policy these customers cost {costs[where]:,.2f}{more}{where}, over the budget of {budget:,.2f} "
+        f"that it was fitted for. {advice} to keep within it."
         for where, budget in budgets.items()
         if costs[where] > budget * (1 + _ROUNDING)
     ]
@@ -97,7 +101,7 @@ def _broken_limits(policy: Content, written: DataFrame, advice: str) -> list[str
     if not (policy.caps or policy.floor):
         return []
     segments = segment_totals(policy, written)
-    total_cost = sum(cost for *_, cost in segments)
+    total_cost = sum(abs(cost) for *_, cost in segments)
     broken = []
     for cap in policy.caps:
         used = sum(_use(policy, cap, segment) for segment in segments)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 
+from coarse_spark.config.baseline import usual_keys
 from coarse_spark.config.loading import validated
 from coarse_spark.config.offers import offer_keys
 from coarse_spark.config.settings import Config, Settings
@@ -85,6 +86,7 @@ def evaluate_frame(policy: Content, df: DataFrame, experiment: Mapping[str, Any]
         "offers": _offers_to_value(policy, df, experiment),
         "experiment": {"features": [name for name in features if name in needs.features], **experiment},
     }
+    _add_baseline(policy, keys)
     settings = validated(Settings, keys, "Policy.evaluate's arguments")
     df, _ = inputs.with_needed_fields(df, settings.needs())
     evaluated = _evaluated(policy, df, settings, "the DataFrame", reject=None, progress=Progress())
@@ -102,7 +104,29 @@ def _settings_from_config(policy: Content, config: Config) -> Settings:
     keys["same_offer_within"] = policy.within
     if policy.market:
         keys["market"] = policy.market
+    _add_baseline(policy, keys)
     return validated(Settings, keys, "the config")
+
+
+def _add_baseline(policy: Content, keys: dict[str, Any]) -> None:
+    """Give the keys the policy's business as usual and its cost, unless they state their own."""
+    usual = policy.assigner.space.usual
+    cost = policy.assigner.parameters.usual
+    if usual and cost:
+        keys["experiment"].setdefault("baseline", {"offer": usual.name, "level": usual.level})
+        keys["offers"].setdefault(usual.name, usual_keys(usual, cost))
+
+
+def _check_baseline(policy: Content, settings: Settings) -> None:
+    """Raise InputError unless segment 0 gets what the experiment's arms are compared with."""
+    baseline = settings.experiment_spec().baseline
+    stated = str(baseline.usual) if baseline else None
+    usual = policy.assigner.space.usual
+    if stated != (str(usual) if usual else None):
+        raise InputError(
+            f"experiment.baseline: the policy gives segment 0 {usual or 'no offer'}, so its gain must be measured "
+            f"against that and not against {stated}. Drop the key."
+        )
 
 
 def _offers_to_value(policy: Content, df: DataFrame, experiment: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
@@ -133,9 +157,11 @@ def _evaluated(
 
     `source` and `reject` are as for `inputs.checked_input`.
     """
+    _check_baseline(policy, settings)
     with progress.stage("estimate"):
         checked, arms = inputs.checked_input(df, settings, source, reject)
         assert arms
+        settings = settings.as_tested(arms.experiment)
         policy = policy.for_columns(checked.good.columns)
         specs, misread = _column_specs(policy, checked, settings)
         codes = [name for name, spec in specs.items() if spec.kind == "number" and policy.columns[name].holds_codes]

@@ -71,6 +71,7 @@ def fit(
     evidence: Evidence | None = None
     tables: dict[str, pd.DataFrame] = {}
     if data.experiment:
+        settings = settings.as_tested(data.experiment.spec)
         with progress.stage("estimate"):
             curves = curves_of(data.experiment) if curves_of else _cached_curves(data.experiment, cleanup)
             rows = data.experiment.served(curves.rows)

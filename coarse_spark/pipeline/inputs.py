@@ -105,7 +105,9 @@ def exploration_of(settings: Settings, design: Design | None) -> Exploration | N
     if not settings.explore:
         return None
     arms = []
-    for d, offer_type in enumerate(settings.space(design).types[: len(settings.offers)]):  # no bundle is drawn
+    for d, offer_type in enumerate(settings.space(design).types):
+        if len(offer_type.parts) > 1:  # no bundle is drawn
+            continue
         tested = [design.arms[arm].typical_level for arm in design.open_arms(d)] if design else offer_type.tested
         arms += [{offer_type.name: level} for level in _levels_to_explore(offer_type, tested)]
     # The arms' sizes tell one experiment from the next, so that its policy draws other customers.

@@ -42,10 +42,20 @@ def menus_in(space: OfferSpace, policy: Content) -> dict[str | None, Array]:
         try:
             offers = [space.offer_of(policy.assigner.space.levels_of(offer)) for offer in rule.menu]
         except KeyError as error:
+            if space.usual and error.args[0] == space.usual.name:
+                raise InputError(
+                    f"The policy gives {error} at other levels than business as usual's, and this experiment tested "
+                    "none. Evaluate on one that does."
+                ) from None
             raise InputError(
                 f"offers: the policy makes offers of {error}, which is missing. Add it, with its cost."
             ) from None
         menus[market] = np.array(offers).reshape(-1, len(space.types))
+        if space.usual and (menus[market] == 0).any():
+            raise InputError(
+                "The policy gives some customers nothing in place of business as usual, and no row of this experiment "
+                "got nothing. Evaluate on one that has such an arm."
+            )
     return menus
 
 
@@ -88,7 +98,7 @@ def _groups(policy: Content, space: OfferSpace, evidence: Evidence, by_cell: lis
         return [MarketGroup(markets, _limits_in(space, policy, evidence.rows))]
     if any(rule.shadow_price for rule in policy.assigner.rules.values()):
         values = evidence.rows.cells.run(policy_values(evidence, by_cell, 1, ["segment"]))
-        spend = values.sums.cost.sum()
+        spend = max(values.sums.cost.sum(), 0.0)  # a policy may cost less than business as usual
         return [MarketGroup(markets, Limits.of_budget(float(spend)))]
     return [MarketGroup((market,)) for market in markets]
 

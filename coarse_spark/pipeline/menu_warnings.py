@@ -3,7 +3,7 @@
 import numpy as np
 
 from coarse_spark.config.schema import Auto, Experiment
-from coarse_spark.core import OFFERED
+from coarse_spark.core import OFFERED, OfferSpace
 from coarse_spark.core.offers import LEAST_GAIN
 from coarse_spark.errors import counted, listing
 from coarse_spark.pipeline.menus import Menus
@@ -24,7 +24,8 @@ def extrapolation(menus: Menus, results: list[MarketResult]) -> list[str]:
         where = _in_markets(sorted({market for market, _ in untested}, key=str))
         tested = "on some who get it"
         if all(offer_type.extrapolates(level) for level in levels):
-            tested = f"({offer_type.tested[0]:g} to {offer_type.tested[-1]:g})"
+            low, high = offer_type.measured_range
+            tested = f"({low:g} to {high:g})"
         warnings.append(
             f"Extrapolation: {offer_type.name!r} is offered at {listing(levels)}{where}, outside the levels tested "
             f"{tested}. Its profit there rests on the curve's shape alone."
@@ -60,10 +61,10 @@ def no_offer_within_limits(results: list[MarketResult], limits: list[Limit]) -> 
     if any(result.offers for result in results):
         return []
     keys = " and ".join(limit.limit for limit in limits if not limit.market)
-    return [
-        f"No offer is made: none was found that pays and keeps {keys}. Relax a limit, or run without them to see what "
-        "they cost."
-    ]
+    finding = "No offer is made: none was found that pays"
+    if results[0].baseline:
+        finding = "Everyone keeps business as usual: no change was found that pays"
+    return [f"{finding} and keeps {keys}. Relax a limit, or run without them to see what they cost."]
 
 
 def dropped_offers(menus: Menus, results: list[MarketResult]) -> list[str]:
@@ -97,6 +98,16 @@ def untested_bundles(results: list[MarketResult]) -> list[str]:
     return [
         f"These bundles were never tested: {listing(sorted(bundles))}. Their profit assumes that their parts' "
         "effects add up. Test each as an arm, named as here."
+    ]
+
+
+def no_bundles_beside_usual(space: OfferSpace) -> list[str]:
+    """Where bundles are asked for, but none may be made."""
+    if not (space.usual and space.bundles) or any(len(offer_type.parts) > 1 for offer_type in space.types):
+        return []
+    return [
+        "The key bundles has no effect, as gains on business as usual do not add up and no bundle was tested. Remove "
+        "it, or test each bundle as an arm."
     ]
 
 

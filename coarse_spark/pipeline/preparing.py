@@ -103,6 +103,9 @@ def _prepared(
     checks_offers: bool,
     reads_csv: bool,
 ) -> Prepared:
+    unused = unused_key_warnings(settings, reads_csv)
+    if arms:
+        settings = settings.as_tested(arms.experiment)
     specs, misread = inputs.column_specs(checked, settings, stored)
     misread += glance_warnings(checked.good, checked.rows - checked.rejected, settings, specs)
     if checks_offers:
@@ -115,4 +118,4 @@ def _prepared(
         misread.append(codes_warning(codes))
         rules = rule_inputs(checked.good, settings, specs)
         experiment = Experiment(checked, arms, settings, specs)
-    return Prepared(checked, stored, specs, experiment, rules, [*misread, *unused_key_warnings(settings, reads_csv)])
+    return Prepared(checked, stored, specs, experiment, rules, [*misread, *unused])

@@ -10,7 +10,7 @@ from coarse_spark.core import NO_OFFER, OFFERED, Design, OfferSpace
 from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.data.ties import COUNTED_OFF_WARNING, Copies
 from coarse_spark.estimate.model import FirstStep
-from coarse_spark.evaluate.verdict import judge, warnings_on
+from coarse_spark.evaluate.verdict import baseline_record, judge, warnings_on
 from coarse_spark.pipeline import menu_warnings
 from coarse_spark.pipeline.inputs import exploration_of
 from coarse_spark.pipeline.menus import Menus
@@ -80,6 +80,7 @@ def results_of(
     if settings.segments == "auto":
         warnings += menu_warnings.missed_target(settings.auto, by_market)
     warnings += menu_warnings.untested_bundles(by_market)
+    warnings += menu_warnings.no_bundles_beside_usual(menus.customers.space)
 
     policy = _policy(menus, settings, specs, model, rules, copies, by_market)
     return Results(policy, by_market, held_out, limits, warnings)
@@ -111,6 +112,8 @@ def _market_results(
             offers=_segments(space, solution, design),
         )
         # A field that is never set is left out of the summary.
+        if space.usual:
+            result.baseline = baseline_record(space.usual)
         if menus.held_out:
             result.held_out = _held_out(menus, [index], is_tree=bool(rules))
         group = budgets[index]
@@ -197,7 +200,9 @@ def _policy(
         trees = {market: rule.tree for market, rule in by_market.items() if rule.tree}
         asked_about = {alias: rules.columns[alias] for rule in by_market.values() for alias in rule.needs}
         market_spec = specs[settings.market] if settings.market else None
-        policy = replace(policy, rule_columns=asked_about, sql=sql_of(trees, asked_about, market_spec))
+        policy = replace(
+            policy, rule_columns=asked_about, sql=sql_of(trees, asked_about, market_spec, menus.customers.space.usual)
+        )
 
     # It keeps only the specs that it may use, as another column's categories may be personal.
     used = ColumnSpecs.of(specs[name] for name in policy.possible_needs().all if name in specs)

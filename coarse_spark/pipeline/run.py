@@ -16,7 +16,7 @@ from coarse_spark.data.storage.output import OutputFolder
 from coarse_spark.data.storage.writing import write_parquet, write_table
 from coarse_spark.estimate import storing
 from coarse_spark.estimate.crossfit import Curves
-from coarse_spark.evaluate.verdict import ASSUMPTION
+from coarse_spark.evaluate.verdict import ASSUMPTION, baseline_record
 from coarse_spark.pipeline.config_file import load_config
 from coarse_spark.pipeline.environment import import_report_meanwhile, session_for
 from coarse_spark.pipeline.experiment import Experiment
@@ -85,6 +85,10 @@ def run_job(
             data = prepare_input(spark, config, output, cleanup, with_digest)
             out = Publication(output.begin(spark), _input_check(config, data), data.checked)
             cleanup.callback(output.discard)
+        if data.experiment:
+            config = config.as_tested(data.experiment.spec)
+            if data.experiment.design.usual:
+                out.summary.baseline = baseline_record(data.experiment.design.usual)
 
         curves_of = partial(_stored_curves, spark, _curves_key(config, data), output, out.summary)
         policy = None

@@ -23,9 +23,9 @@ def describe(space: OfferSpace, offer: Array) -> tuple[str | None, float | None]
 
     Returns:
         The name and the level. A bundle of several types has their names joined, and no one level. No offer has
-        neither.
+        neither, unless it stands for business as usual.
     """
-    levels = space.levels_of(offer)
+    levels = space.levels_given(offer)
     name = " + ".join(levels) or None
     level = next(iter(levels.values())) if len(levels) == 1 else None
     return name, level
@@ -67,7 +67,10 @@ class Assigner:
         """The names of the types that bundles are made of. Each has a column for its level."""
         if not self.space.bundles:
             return []
-        return [offer_type.name for offer_type in self.space.types if not offer_type.parts]
+        names = [offer_type.name for offer_type in self.space.types if not offer_type.parts]
+        if self.space.usual and self.space.usual.name not in names:
+            names.append(self.space.usual.name)
+        return names
 
     def __call__(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Assign some customers.
@@ -103,7 +106,7 @@ class Assigner:
             exploration_columns = [explored, propensity]
 
         names, levels = zip(*(describe(space, offer) for offer in options), strict=True)
-        bundled_levels = [[space.levels_of(offer).get(name) for offer in options] for name in self._bundled_types]
+        bundled_levels = [[space.levels_given(offer).get(name) for offer in options] for name in self._bundled_types]
         if self.by_leaf and rule.tree:
             profit, cost = leaf_averages(rule.tree, batch.columns, count)
         else:

@@ -43,7 +43,7 @@ def limit_records(
         if cap.key == MIN_RETURN:
             # It is kept as a cap on least return * cost - effect, and reported as effect / cost.
             least_return = cap.resource.cost
-            achieved_return = least_return - used / cost if cost else None
+            achieved_return = least_return - used / cost if cost > 0 else None
             records.append(_record(cap.key, name, least_return, achieved_return, price * cost))
         else:
             records.append(_record(cap.key, name, cap.amount, used, price))

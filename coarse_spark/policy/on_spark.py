@@ -213,7 +213,7 @@ def totals(content: Content, assignments: DataFrame) -> list[dict[str, Any]]:
         the `budget` that it was fitted under.
     """
     market, weights = _market_and_weights(content, assignments)
-    flags = {"customers": F.lit(True), "offered": F.col("offer").isNotNull()}
+    flags = {"customers": F.lit(True), "offered": F.col("segment") != 0}
     if content.assigner.exploration:
         flags["explored"] = F.col("explored")
     counts = [F.round(F.sum(weights * flag.cast("int"))).cast("long").alias(name) for name, flag in flags.items()]

@@ -4,6 +4,7 @@ import datetime
 from collections.abc import Mapping
 
 from coarse_spark.core.tree import Leaf, Split, Tree, nodes
+from coarse_spark.core.usual import UsualOffer
 from coarse_spark.data.specs import ColumnSpec, sql
 from coarse_spark.summary import RuleNode
 
@@ -11,24 +12,28 @@ Columns = Mapping[str, ColumnSpec]  # by their names in a batch
 _FIRST_YEAR = 10_000  # the year 1, as rules read dates
 
 
-def sql_of(trees: Mapping[str | None, Tree], columns: Columns, market: ColumnSpec | None) -> str:
+def sql_of(
+    trees: Mapping[str | None, Tree], columns: Columns, market: ColumnSpec | None, usual: UsualOffer | None = None
+) -> str:
     """Write a policy's trees as Spark SQL.
 
     Args:
         trees: Each market's tree. Without markets, the one key is None.
         columns: The columns that they read.
         market: The market's column, if any.
+        usual: Any business as usual. A comment then says that segment 0 is that, without the user's names.
 
     Returns:
         One expression for `segment`. It is null in a market that has no tree.
     """
+    comment = "/* Segment 0 is business as usual. */\n" if usual else ""
     if market is None:
-        return _expression(trees[None], columns, "") + "\n"
+        return comment + _expression(trees[None], columns, "") + "\n"
     cases = (
         f"  WHEN {sql.is_labelled(market, str(name))} THEN {_expression(tree, columns, '  ')}\n"
         for name, tree in trees.items()
     )
-    return f"CASE\n{''.join(cases)}END\n"
+    return f"{comment}CASE\n{''.join(cases)}END\n"
 
 
 def described(tree: Tree, columns: Columns) -> RuleNode:

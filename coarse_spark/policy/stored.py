@@ -19,12 +19,18 @@ from coarse_spark.core import (
     Restriction,
 )
 from coarse_spark.core.curves import curve_from_json
-from coarse_spark.core.matrix import paid_columns
+from coarse_spark.core.matrix import UsualCost, paid_columns
 from coarse_spark.core.offers import Resource
 from coarse_spark.core.tree import Tree
+from coarse_spark.core.usual import UsualOffer
 from coarse_spark.data.storage.formats import VERSIONS, opened
 from coarse_spark.errors import InputError
-from coarse_spark.estimate.stored_model import model_from_json, model_to_json, specs_from_json, specs_to_json
+from coarse_spark.estimate.stored_model import (
+    model_from_json,
+    model_to_json,
+    specs_from_json,
+    specs_to_json,
+)
 from coarse_spark.policy.assigner import Assigner
 from coarse_spark.policy.content import Content
 from coarse_spark.policy.exploration import Exploration
@@ -68,6 +74,8 @@ def to_bytes(content: Content) -> bytes:
         "explore": asdict(assigner.exploration) if assigner.exploration else None,
         "model": model_to_json(content.model) if content.model else None,
     }
+    if space.usual and assigner.parameters.usual:
+        stored["baseline"] = space.usual.to_json() | {"cost": asdict(assigner.parameters.usual)}
     return (json.dumps(stored, indent=1, allow_nan=False) + "\n").encode()
 
 
@@ -87,7 +95,10 @@ def from_bytes(data: bytes, name: str) -> Content:
     try:
         stored = opened(data, "policy", name)
         types, coefficients = zip(*map(_offer_type, stored["offer_types"]), strict=True)
-        space = OfferSpace(types, stored["allow_no_offer"], stored["bundles"], stored["additive"])
+        baseline = stored.get("baseline")
+        usual = UsualOffer.from_json(baseline) if baseline else None
+        usual_cost = TypeAdapter(UsualCost).validate_python(baseline["cost"]) if baseline else None
+        space = OfferSpace(types, stored["allow_no_offer"], stored["bundles"], stored["additive"], usual=usual)
         rules = {menu["market"]: _rule(space, menu) for menu in stored["menus"]}
         columns = specs_from_json(stored["columns"])
         rule_columns = {
@@ -95,7 +106,7 @@ def from_bytes(data: bytes, name: str) -> Content:
             for alias, column in stored["rule_columns"].items()
         }
         exploration = Exploration(**stored["explore"]) if stored["explore"] else None
-        assigner = Assigner(space, Parameters(coefficients), rules, exploration)
+        assigner = Assigner(space, Parameters(coefficients, usual=usual_cost), rules, exploration)
         return Content(
             assigner,
             id=stored["id"],

@@ -81,6 +81,42 @@ _SECTIONS = {
         "The share of all customers whose ideal level is at a limit; if it is large, the limit shapes the menu.",
     ),
 }
+# The captions that differ where the offers are compared with business as usual.
+_CAPTIONS_ON_USUAL = {
+    study_sections.held_out_value: (
+        "The gain on business as usual, measured on outcomes the menu was not fitted on; it counts only where its "
+        "whole 95% band is above zero."
+    ),
+    targeting_sections.gain_curve: (
+        "What the menus add to business as usual on held-out customers, from their cheapest use to their dearest, "
+        "whatever the budget; spend below 0 is a saving, and the gain is the height above break-even."
+    ),
+    targeting_sections.calibration: (
+        "Held-out customers in tenths by predicted effect against business as usual, averaged over the other tested "
+        "levels; a model that ranks them well gives a measured line that rises. Where it predicts the same for all, "
+        "the tenths are random."
+    ),
+    model_sections.outcome_by_arm: (
+        "The mean outcome in each arm, with its 95% interval; its distance from the line of business as usual is not "
+        "adjusted for who got which arm."
+    ),
+    model_sections.effect_densities: (
+        "Fitted effects against business as usual, without the extremes; a wide curve means customers differ, a "
+        "vertical line that they do not."
+    ),
+    study_sections.frontier: (
+        "The in-sample gain on business as usual, so gaps are expected, not proven; where a line flattens, more "
+        "offers add little."
+    ),
+    study_sections.budget_curve: (
+        "The in-sample gain, with the menu chosen anew for each budget on top of what business as usual costs; where "
+        "the line is flat more budget adds nothing."
+    ),
+    segment_map.ideal_levels: (
+        "Sampled customers whose offer changes, at the level most profitable for each and coloured by segment; "
+        "diamonds are the menu's offers."
+    ),
+}
 
 
 def render_report(summary: Summary) -> str:
@@ -103,12 +139,15 @@ def render_report(summary: Summary) -> str:
     profiles = frame(summary, "profiles")
     sections = []
     for draw, (title, caption) in _SECTIONS.items():
+        if summary.baseline:
+            caption = _CAPTIONS_ON_USUAL.get(draw, caption)
         section = Section(title, caption, list(draw(summary)))
         if section.panels:
             sections.append(section)
 
     return templates.get_template("report.html").render(
         summary=summary,
+        words=wording.terms(summary.baseline),
         held_out=summary.held_out,
         totals=wording.AllMarkets(results),
         results=results,

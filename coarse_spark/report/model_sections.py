@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter1d
 from coarse_spark.report.charts import BLUE, GREY, ORANGE, RED, Chart
 from coarse_spark.report.formatting import amount, count, fixed, level, p_value, percent
 from coarse_spark.report.layout import Panel, Table, by_offer, frame, has_values
+from coarse_spark.report.wording import terms
 from coarse_spark.summary import Summary
 
 _Z_95 = 1.96  # standard errors on each side of a 95% interval
@@ -56,12 +57,16 @@ def outcome_by_arm(summary: Summary) -> Iterator[Panel | Table]:
         chart = Chart("Level", "Mean outcome")
         chart.points(rows["level"], rows["mean"], "Tested level", BLUE)
         _draw_intervals(chart, rows, "mean", "mean_se", BLUE)
-        _draw_intervals(chart, control, "mean", "mean_se", GREY)
-        chart.axes.plot(control["level"], control["mean"], color=GREY, marker="o", markersize=5.5)
-        chart.reference(control["mean"].iloc[0], "Control", GREY)
+        if not summary.baseline or summary.baseline.offer == name:  # another type's level has no place on this axis
+            _draw_intervals(chart, control, "mean", "mean_se", GREY)
+            chart.axes.plot(control["level"], control["mean"], color=GREY, marker="o", markersize=5.5)
+        chart.reference(control["mean"].iloc[0], terms(summary.baseline).control, GREY)
         yield Panel(name, chart)
+    offers = list(arms["offer"])
+    if summary.baseline:
+        offers[0] += " (as usual)"
     columns = {
-        "Offer": arms["offer"],
+        "Offer": offers,
         "Level": map(level, arms["level"]),
         "Rows": map(count, arms["rows"]),
         "Mean": map(amount, arms["mean"]),
@@ -138,12 +143,14 @@ def propensities(summary: Summary) -> Iterator[Panel]:
     table = frame(summary, "propensities")
     if not len(table):
         return
-    chart = Chart("Probability of getting any offer", "Share of the group (%)")
+    words = terms(summary.baseline)
+    labels = {"control": words.control, "treated": words.treated}
+    chart = Chart(words.chance, "Share of the group (%)")
     for group, colour, shift in (("control", ORANGE, -_BAR_WIDTH / 2), ("treated", BLUE, _BAR_WIDTH / 2)):
         bins = table[table["group"] == group]
         percentages = 100 * bins["rows"] / bins["rows"].sum()
         chart.axes.bar(bins["score"] + shift, percentages, _BAR_WIDTH, color=colour)
-        chart.add_key(group.capitalize(), colour, marker="s")
+        chart.add_key(labels[group], colour, marker="s")
     chart.axes.set_xlim(0, 1)
     yield Panel(chart=chart)
 
@@ -161,7 +168,7 @@ def honest_validation(summary: Summary) -> Iterator[Panel]:
     treated = frame(summary, "arms").iloc[1:]
     for name, rows in by_offer(treated):
         if len(rows) > 1:
-            chart = Chart("Level", "Effect")
+            chart = Chart("Level", "Effect against business as usual" if summary.baseline else "Effect")
             fitted_at_arms = rows.assign(effect=rows["fitted"])
             curve = curves.get(name, fitted_at_arms)
             chart.points(rows["level"], rows["adjusted_effect"], "Measured, with 95% interval", BLUE)

@@ -32,7 +32,7 @@ def ideal_levels(summary: Summary) -> Iterator[Panel]:
         types = [column.removeprefix(_IDEAL) for column in customers if column.startswith(_IDEAL)]
         if len(types) == 2 and result.offers:
             across, up = types
-            chart = _scatter_plot(customers, result.offers, across, up)
+            chart = _scatter_plot(customers, result.offers, across, up, wording.terms(summary.baseline).default)
             yield Panel(joined(title, f"{across} (across) and {up} (up)"), chart)
             continue
         for name in types:
@@ -44,8 +44,8 @@ def ideal_levels(summary: Summary) -> Iterator[Panel]:
                 yield Panel(joined(title, name), _histogram(served, offers, name))
 
 
-def _scatter_plot(customers: pd.DataFrame, offers: list[Segment], across: str, up: str) -> Chart:
-    """Chart customers by their ideal levels of the offer types named `across` and `up`."""
+def _scatter_plot(customers: pd.DataFrame, offers: list[Segment], across: str, up: str, default: str) -> Chart:
+    """Chart customers by their ideal levels of the offer types `across` and `up`. `default` names segment 0."""
     chart = Chart("Ideal level of the first type", "Ideal level of the second type")
     colours = [segment_colour(int(segment)) for segment in customers["segment"]]
     x = customers[_IDEAL + across]
@@ -55,7 +55,7 @@ def _scatter_plot(customers: pd.DataFrame, offers: list[Segment], across: str, u
     places = [(offer.levels.get(across, 0), offer.levels.get(up, 0)) for offer in offers]
     _mark_offers(chart, offers, places)
     if (customers["segment"] == 0).any():
-        chart.add_key("No offer", segment_colour(0), marker="o")
+        chart.add_key(default, segment_colour(0), marker="o")
     return chart
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from coarse_spark.report.charts import BLUE, GREEN, GREY, INK, MARKERS, ORANGE, PALETTE, PINK, RED, SKY, Chart
 from coarse_spark.report.formatting import amount, count, interval, level, percent
 from coarse_spark.report.layout import Panel, Table, by_market, frame, has_values, joined
-from coarse_spark.report.wording import METHODS, market_name
+from coarse_spark.report.wording import METHODS, market_name, terms
 from coarse_spark.summary import OUR_METHOD, Summary
 
 _OFFERS = "Number of offers"
@@ -217,23 +217,23 @@ def surplus(summary: Summary) -> Iterator[Panel]:
             _draw_bootstrap_band(chart, overall, f"{column}_low", f"{column}_high", colour)
         chart.reference(0, METHODS["full"], GREY)
         chosen = rows[rows["segments"] == result.segments].sort_values("segment")
-        table = _surplus_table(chosen) if len(chosen) else None
+        table = _surplus_table(chosen, terms(summary.baseline).default) if len(chosen) else None
         yield Panel(title, chart, table)
 
 
-def _surplus_table(rows: pd.DataFrame) -> Table:
-    columns = {"Segment": map(_segment_name, rows["segment"])}
+def _surplus_table(rows: pd.DataFrame, default: str) -> Table:
+    columns = {"Segment": map(partial(_segment_name, default=default), rows["segment"])}
     for column, (label, _, _) in _SURPLUSES.items():
         columns[label] = map(amount, rows[column])
     columns["Customers who gain"] = map(percent, rows["consumer_gain_share"])
     return Table(columns)
 
 
-def _segment_name(segment: float) -> str:
+def _segment_name(segment: float, default: str) -> str:
     if pd.isna(segment):
         return "All"
     if segment == 0:
-        return "No offer"
+        return default
     return count(segment)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from coarse_spark.report.charts import BLUE, GREY, ORANGE, Chart
 from coarse_spark.report.formatting import amount, count, interval
 from coarse_spark.report.layout import Panel, Table, frame
-from coarse_spark.report.wording import AllMarkets
+from coarse_spark.report.wording import AllMarkets, terms
 from coarse_spark.summary import Summary
 
 
@@ -21,19 +21,22 @@ def gain_curve(summary: Summary) -> Iterator[Panel]:
     rows = frame(summary, "gain_curve")
     if rows.empty:
         return
-    chart = Chart("Spend", "Held-out effect, before cost")
+    words = terms(summary.baseline)
+    chart = Chart(words.spend, "Held-out effect, before cost")
     last = rows.iloc[-1]
     chart.line(rows["spend"], rows["effect"], "Best return first, with 95% band", BLUE, "o", bold=True)
     chart.band(rows["spend"], rows["low"], rows["high"], BLUE)
-    chart.line([0, last["spend"]], [0, last["effect"]], "The same offers, in random order", ORANGE)
-    chart.axes.plot([0, last["spend"]], [0, last["spend"]], color=GREY, linewidth=1.1, linestyle="dotted")
+    if not summary.baseline:  # savings come first, so no random order runs along the same axis
+        chart.line([0, last["spend"]], [0, last["effect"]], "The same offers, in random order", ORANGE)
+    ends = [min(rows["spend"].min(), 0), max(last["spend"], 0)]
+    chart.axes.plot(ends, ends, color=GREY, linewidth=1.1, linestyle="dotted")
     chart.add_key("Break-even", GREY, "dotted")
     spend = AllMarkets(summary.results).cost
     if spend:
-        chart.vertical(spend, f"This policy's spend: {amount(spend)}", GREY, "dashed", width=1.1)
+        chart.vertical(spend, f"This policy's {words.spend.lower()}: {amount(spend)}", GREY, "dashed", width=1.1)
     columns = {
-        "Spend": map(amount, rows["spend"]),
-        "With an offer": map(count, rows["customers"]),
+        words.spend: map(amount, rows["spend"]),
+        words.reached: map(count, rows["customers"]),
         "Effect": map(amount, rows["effect"]),
         "95% interval": map(interval, rows["low"], rows["high"]),
     }

@@ -75,6 +75,8 @@ def print_summary(summary: Summary, console: Console) -> None:
         }
     else:
         _print_arms(summary.diagnostics["arms"], console)
+        if summary.baseline:
+            console.print(_text(wording.against_usual(summary.baseline), "dim"))
         paths = {"Curves": summary.curves}
     _print_warnings(wording.other_warnings(summary.warnings, summary.held_out), console, bool(summary.report))
     _print_paths(paths | {"Rejects": summary.rejects}, console)
@@ -110,8 +112,11 @@ def print_assigned(assigned: Assigned, console: Console) -> None:
         console: Where to print.
     """
     shown = wording.largest_first(assigned.results)[:MOST_MARKETS]
-    figures = {"Model's profit": [amount(result.profit) for result in shown]}
-    _print_totals(shown, len(assigned.results), figures, console)
+    words = wording.terms(assigned.baseline)
+    figures = {f"Model's {words.profit}": [amount(result.profit) for result in shown]}
+    _print_totals(shown, len(assigned.results), figures, words, console)
+    if assigned.baseline:
+        console.print(_text(wording.against_usual(assigned.baseline), "dim"))
     _print_limits(assigned.limits, console)
     _print_warnings(assigned.warnings, console)
     _print_paths({"Assignments": assigned.assignments}, console)
@@ -136,13 +141,13 @@ def print_evaluated(evaluated: Evaluated, console: Console) -> None:
         "Held-out": [amount(value.profit) for value in estimates],
         "95% interval": [interval(value.low, value.high) for value in estimates],
     }
-    _print_totals(shown, len(evaluated.results), figures, console)
+    _print_totals(shown, len(evaluated.results), figures, wording.terms(held_out.baseline), console)
     _print_warnings(wording.other_warnings(evaluated.warnings, held_out), console)
 
 
 def _print_doubts(held_out: HeldOut | None, console: Console) -> None:
     if held_out and held_out.doubts:
-        console.print(_text("Cannot tell whether the offers pay", "bold yellow"))
+        console.print(_text(wording.terms(held_out.baseline).doubted, "bold yellow"))
         console.print(_bullets(held_out.doubts))
         console.print()
 
@@ -151,7 +156,9 @@ def _held_out_facts(held_out: HeldOut | None) -> Table:
     """A grid of labels and figures for the caller to add to. It starts empty without an experiment."""
     facts = Table.grid(Column(style="bold", no_wrap=True), Column(overflow="fold"), padding=(0, 2))
     if held_out:
-        facts.add_row("Held-out profit", _text(wording.estimate(held_out), "bold"))
+        if held_out.baseline:
+            facts.add_row("Baseline", _text(wording.against_usual(held_out.baseline)))
+        facts.add_row(f"Held-out {wording.terms(held_out.baseline).profit}", _text(wording.estimate(held_out), "bold"))
         facts.add_row("Verdict", _text(wording.verdict(held_out), "green" if held_out.offers_pay else "yellow"))
         facts.add_row("Gain on blanket", _text(wording.estimate(held_out.gain_over_blanket)))
     return facts
@@ -192,12 +199,13 @@ def _print_decision(summary: Summary, console: Console) -> None:
         if note:
             facts.add_row("", _text(note, "dim"))
 
-    facts.add_row("In-sample profit", _text(wording.against_full(totals)))
+    words = wording.terms(summary.baseline)
+    facts.add_row(f"In-sample {words.profit}", _text(wording.against_full(totals)))
     if held_out:
         facts.add_row("", _text(wording.IN_SAMPLE, "dim"))
     else:
         facts.add_row("", _text(wording.NO_EXPERIMENT))
-    facts.add_row("Cost", _text(f"{amount(totals.cost)} ({wording.reach(totals).lower()})"))
+    facts.add_row(words.cost, _text(f"{amount(totals.cost)} ({wording.reach(totals).lower()})"))
 
     rules = wording.cost_of_rules(summary)
     if rules:
@@ -225,7 +233,7 @@ def _print_markets(results: list[MarketResult], console: Console) -> None:
         columns["95% interval"] = [interval(value.low, value.high) if value else MISSING for value in estimates]
     else:
         columns["Offers"] = [count(len(result.offers)) for result in shown]
-        columns["Cost"] = [amount(result.cost) for result in shown]
+        columns[wording.terms(results[0].baseline).cost] = [amount(result.cost) for result in shown]
     columns["In-sample"] = [amount(result.profit) for result in shown]
     console.print(_table(columns, "Market"))
     if len(results) > MOST_MENUS:
@@ -234,8 +242,9 @@ def _print_markets(results: list[MarketResult], console: Console) -> None:
 
 def _print_menu(result: MarketResult, console: Console) -> None:
     _print_heading("Menu", console, result.market)
+    words = wording.terms(result.baseline)
     if not result.offers:
-        console.print(_text(wording.EMPTY_MENU))
+        console.print(_text(words.empty_menu))
         return
     largest = wording.largest_first(result.offers)[:MOST_OFFERS]
     shown = sorted(largest, key=lambda offer: offer.segment)
@@ -244,12 +253,15 @@ def _print_menu(result: MarketResult, console: Console) -> None:
         "Offer": [offer.offer for offer in shown],
         "Level": [wording.offer_levels(offer) + _footnote_mark(offer) for offer in shown],
         "Customers": [count(offer.customers) for offer in shown],
-        "Cost": [amount(offer.cost) for offer in shown],
+        words.cost: [amount(offer.cost) for offer in shown],
         "In-sample": [amount(offer.profit) for offer in shown],
     }
     table = _table(columns, "Offer", "Level")
     if result.no_offer_customers:
-        table.add_row(*map(_text, ["0", "no offer", "", count(result.no_offer_customers), "0", "0"]))
+        default = ["no offer", ""]
+        if result.baseline:
+            default = [f"{result.baseline.offer} (as usual)", level(result.baseline.level)]
+        table.add_row(*map(_text, ["0", *default, count(result.no_offer_customers), "0", "0"]))
     console.print(table)
     if any(offer.extrapolated for offer in shown):
         console.print(_text(f"* {wording.EXTRAPOLATED}", "dim"))
@@ -349,13 +361,15 @@ def _printable(character: str) -> str:
     return character
 
 
-def _print_totals(shown: list[MarketTotals], markets: int, figures: dict[str, list[str]], console: Console) -> None:
+def _print_totals(
+    shown: list[MarketTotals], markets: int, figures: dict[str, list[str]], words: wording.Terms, console: Console
+) -> None:
     """Print a row for each market `shown`, out of `markets` in all. `figures` are further columns, by heading."""
     columns = {
         "Market": [wording.market_name(result.market) for result in shown],
         "Customers": [count(result.customers) for result in shown],
-        "With an offer": [count(result.offered) for result in shown],
-        "Cost": [amount(result.cost) for result in shown],
+        words.reached: [count(result.offered) for result in shown],
+        words.cost: [amount(result.cost) for result in shown],
     }
     console.print(_table(columns | figures, "Market"))
     if markets > MOST_MARKETS:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TypeVar
 
 import pandas as pd
@@ -12,6 +13,7 @@ from coarse_spark.report.formatting import amount, count, interval, level, perce
 from coarse_spark.summary import (
     OUR_METHOD,
     AllMarkets,
+    Baseline,
     Estimate,
     HeldOut,
     Limit,
@@ -30,12 +32,7 @@ NO_EXPERIMENT = (
     "No experiment was given, so it has not been checked against real outcomes."
 )
 IN_SAMPLE = "The model's own figure, which no outcome has checked."
-NOTHING_OFFERED = (
-    "Making no offer earns exactly 0. The held-out figure is for the menus chosen without each part of the rows, "
-    "some of which made offers."
-)
 DOUBTED = "The data cannot support a claim, so do not plan on this figure."
-EMPTY_MENU = "The menu is empty: no customer gets an offer."
 EXTRAPOLATED = "outside the levels tested"
 METHODS = {
     OUR_METHOD: "Optimised menu",
@@ -48,6 +45,61 @@ METHODS = {
     "blanket_tested": "Best tested blanket offer",
     "current": "Current offer",
 }
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The words that depend on what the offers are compared with. By default that is no offer."""
+
+    default: str = "No offer"  # what segment 0 gets
+    profit: str = "profit"
+    cost: str = "Cost"
+    cost_tile: str = "Cost of the offers"
+    spend: str = "Spend"
+    reached: str = "With an offer"
+    making_offers: str = "Making offers"
+    doubted: str = "Cannot tell whether the offers pay"
+    empty_menu: str = "The menu is empty: no customer gets an offer."
+    idle: str = (
+        "Making no offer earns exactly 0. The held-out figure is for the menus chosen without each part of the rows, "
+        "some of which made offers."
+    )
+    control: str = "Control"  # the baseline arm
+    treated: str = "Treated"
+    chance: str = "Probability of getting any offer"
+
+
+_ON_USUAL = Terms(
+    default="Business as usual",
+    profit="gain",
+    cost="Extra cost",
+    cost_tile="Extra cost of the offers",
+    spend="Extra spend",
+    reached="Changed",
+    making_offers="Changing offers",
+    doubted="Cannot tell whether the offers beat business as usual",
+    empty_menu="The menu is empty: every customer keeps business as usual.",
+    idle=(
+        "Changing nothing gains exactly 0. The held-out figure is for the menus chosen without each part of the rows, "
+        "some of which made changes."
+    ),
+    control="Business as usual",
+    treated="Other arms",
+    chance="Probability of getting any other arm",
+)
+
+
+def terms(baseline: Baseline | None) -> Terms:
+    """The words for a job with this business as usual, or with none."""
+    return _ON_USUAL if baseline else Terms()
+
+
+def against_usual(baseline: Baseline) -> str:
+    """Say what business as usual is, and how that bears on every figure."""
+    return (
+        f"Business as usual is {baseline.offer} at {level(baseline.level)}. Every effect, cost and profit here is the "
+        "change from giving everyone that, so a cost below 0 is a saving."
+    )
 
 
 def largest_first(groups: list[_Group]) -> list[_Group]:
@@ -101,7 +153,7 @@ def other_warnings(warnings: list[str], held_out: HeldOut | None) -> list[str]:
 
 def idle_note(held_out: HeldOut) -> str:
     """Why a policy without offers has a held-out figure other than 0; empty if both ends of its interval are 0."""
-    return NOTHING_OFFERED if held_out.low or held_out.high else ""
+    return terms(held_out.baseline).idle if held_out.low or held_out.high else ""
 
 
 def exploring(summary: Summary) -> str | None:
@@ -110,17 +162,24 @@ def exploring(summary: Summary) -> str | None:
     if not explore:
         return None
     given_up = sum(result.profit for result in summary.results) - explore.profit
+    words = terms(summary.baseline)
     return (
         f"{counted(explore.customers, 'customer')} ({percent(explore.share)}) get a random arm in place of the menu's "
-        f"offer. That gives up {amount(given_up)} of in-sample profit and makes the cost {amount(explore.cost)}. "
-        "The other figures here are for the menu alone."
+        f"offer. That gives up {amount(given_up)} of in-sample {words.profit} and makes the {words.cost.lower()} "
+        f"{amount(explore.cost)}. The other figures here are for the menu alone."
     )
 
 
 def what_pays(held_out: HeldOut) -> str:
     """A market's verdict, short enough for a table."""
     if held_out.offers_pay:
-        return "Personalising pays" if held_out.personalising_pays else "Offers pay"
+        return (
+            "Personalising pays"
+            if held_out.personalising_pays
+            else "Changes pay"
+            if held_out.baseline
+            else "Offers pay"
+        )
     if held_out.conclusion == "cannot_tell":
         return "Cannot tell"
     if held_out.conclusion == "loses":
@@ -132,9 +191,11 @@ def reach(totals: AllMarkets) -> str:
     """Such as "3 offers for 800 of 1,000 customers in 2 markets"."""
     where = f" in {counted(totals.markets, 'market')}" if totals.markets > 1 else ""
     if not totals.offers:
-        return f"No offers for {counted(totals.customers, 'customer')}{where}"
+        nothing = "Business as usual" if totals.baseline else "No offers"
+        return f"{nothing} for {counted(totals.customers, 'customer')}{where}"
     audience = f"{count(totals.reached)} of {counted(totals.customers, 'customer')}"
-    return f"{counted(totals.offers, 'offer')} for {audience}{where}"
+    instead = " in place of business as usual" if totals.baseline else ""
+    return f"{counted(totals.offers, 'offer')}{instead} for {audience}{where}"
 
 
 def against_full(totals: AllMarkets) -> str:
@@ -155,21 +216,25 @@ def budget_sentence(results: list[MarketResult]) -> str | None:
     budgets = [result.budget for result in results if result.budget]
     if not budgets:
         return None
-    spent = amount(sum(result.cost for result in results if result.budget))
+    cost = sum(result.cost for result in results if result.budget)
+    spent = f"{amount(cost)} of"
+    if results[0].baseline:
+        spent = f"{amount(abs(cost))} {'less' if cost < 0 else 'more'} than business as usual, against"
+    profit = terms(results[0].baseline).profit
     prices = [budget.shadow_price for budget in budgets if budget.shadow_price]
     if budgets[0].shared or len(budgets) == 1:
         kind = "shared budget" if len(budgets) > 1 else "budget"
-        use = f"Offers cost {spent} of a {kind} of {amount(budgets[0].amount)}."
+        use = f"Offers cost {spent} a {kind} of {amount(budgets[0].amount)}."
         if not prices:
             return f"{use} Shadow price 0: it keeps nobody from their best offer on this menu."
-        return f"{use} Shadow price {amount(prices[0])}: the in-sample profit that one more unit of budget would add."
+        return f"{use} Shadow price {amount(prices[0])}: the in-sample {profit} that one more unit of budget would add."
     total = amount(sum(budget.amount for budget in budgets))
-    use = f"In the {count(len(budgets))} markets with a budget, offers cost {spent} of {total}."
+    use = f"In the {count(len(budgets))} markets with a budget, offers cost {spent} {total}."
     if not prices:
         return f"{use} Shadow prices are 0: no budget keeps anybody from their best offer on its menu."
     return (
         f"{use} The budget binds in {count(len(prices))}, at a shadow price of up to {amount(max(prices))}: "
-        "the in-sample profit that one more unit of budget would add."
+        f"the in-sample {profit} that one more unit of budget would add."
     )
 
 

@@ -64,7 +64,7 @@ class StudyRun:
         self._full = full
         self._grouped = grouped
         self._names = [market.name for market in customers.markets]
-        self._valuation = Valuation(space, customers.parameters.extra("valuation"), valuation_exponents)
+        self._valuation = Valuation.of(space, customers.parameters, valuation_exponents)
 
         error_rows: tuple[int, ...] = ()
         if study.first_step_uncertainty:

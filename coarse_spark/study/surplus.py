@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coarse_spark.core import BUDGET, Array, AssignmentRule, Batch, OfferSpace
+from coarse_spark.core import BUDGET, Array, AssignmentRule, Batch, OfferSpace, Parameters, is_vacant
+from coarse_spark.core.matrix import USUAL_PAYOUT, USUAL_VALUATION
 from coarse_spark.core.rule import options_of
 from coarse_spark.core.sums import sums_by_label
 
@@ -23,11 +24,19 @@ class Valuation:
         space: The offers that may be made.
         rates: The customer matrix's rows that hold each type's worth per unit of level.
         exponents: Each type's exponent, or None for a type that is worth what is paid out.
+        usual: The row that holds the worth of business as usual, which customers with no offer have, if there is one.
     """
 
     space: OfferSpace
     rates: slice
     exponents: tuple[float | None, ...]
+    usual: int | None = None
+
+    @classmethod
+    def of(cls, space: OfferSpace, parameters: Parameters, exponents: tuple[float | None, ...]) -> "Valuation":
+        """Find the rows among the extras that a study's parameters have."""
+        usual = [parameters.extra(name).start for name in (USUAL_VALUATION, USUAL_PAYOUT) if name in parameters.extras]
+        return cls(space, parameters.extra("valuation"), exponents, *usual)
 
     def __call__(self, offers: Array, sums: Array) -> Array:
         """(...): what (..., D) offers are worth to the customers or segments with these (..., W) sums."""
@@ -35,6 +44,8 @@ class Valuation:
         powers = np.array([exponent or 1 for exponent in self.exponents])
         worth_by_type = sums[..., self.rates] * np.abs(np.nan_to_num(offers)) ** powers
         worth = (worth_by_type * ~is_paid_out).sum(axis=-1)
+        if self.usual is not None:
+            worth = worth + sums[..., self.usual] * is_vacant(offers)
         if not is_paid_out.any():
             return worth
         # A fixed cost, such as postage, does not reach the customer.

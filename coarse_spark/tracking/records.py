@@ -175,10 +175,11 @@ def _offer_text(offer: Segment) -> str:
 def _market_record(result: MarketResult) -> Record:
     market = _NO_MARKET if result.market is None else result.market
     menu_text = "; ".join(_offer_text(offer) for offer in result.offers)
+    default = "business as usual" if result.baseline else "no offer"
     menu_json = json.dumps([offer.to_json() for offer in result.offers], indent=2)
     record = Record(
         name=market,
-        tags={"level": "market", "market": market, "method": OUR_METHOD, "menu": menu_text or "no offer"},
+        tags={"level": "market", "market": market, "method": OUR_METHOD, "menu": menu_text or default},
         params={"market": market, "segments": str(result.segments)},
         files={"menu.json": menu_json.encode()},
     )
@@ -218,6 +219,9 @@ def _add_profit(record: Record, held_out: HeldOut | None, results: list[MarketRe
         if held_out.conclusion:
             record.tags["conclusion"] = held_out.conclusion
         lines += held_out.doubts
+        if held_out.baseline:
+            record.tags["baseline"] = f"{held_out.baseline.offer} {held_out.baseline.level:g}"
+            lines.append("Every profit and cost is the change from business as usual.")
         interval = f"{_money(held_out.low)} to {_money(held_out.high)}"
         lines.append(f"**Held-out profit: {_money(held_out.profit)}** (95% interval {interval}).")
         lines.append(held_out.verdict)

@@ -8,7 +8,7 @@ from coarse_spark.summary import Budget
 
 def market(cost, amount=None, shadow_price=0.0, shared=False):
     budget = None if amount is None else Budget(amount=amount, shared=shared, shadow_price=shadow_price)
-    return SimpleNamespace(cost=cost, budget=budget)
+    return SimpleNamespace(baseline=None, cost=cost, budget=budget)
 
 
 def test_a_shared_budget_is_counted_once():
@@ -36,7 +36,9 @@ def test_a_slack_budget_is_said_to_be_slack():
     ],
 )
 def test_beating_a_blanket_offer_that_loses_money_is_no_gain(offers_pay, personalising_pays, verdict):
-    held_out = SimpleNamespace(offers_pay=offers_pay, personalising_pays=personalising_pays, conclusion=None)
+    held_out = SimpleNamespace(
+        baseline=None, offers_pay=offers_pay, personalising_pays=personalising_pays, conclusion=None
+    )
     assert wording.what_pays(held_out) == verdict
 
 

@@ -95,7 +95,7 @@ def offer_grid(space: OfferSpace, count: int) -> Array:
     levels = []
     for offer_type in space.types:
         grid = np.unique(offer_type.nearest(offer_type.low + (offer_type.high - offer_type.low) * steps))
-        levels.append(grid[grid != 0])
+        levels.append(grid[(grid != 0) & (grid != offer_type.curve.origin)])
     return _single_offers(space, levels)
 
 

@@ -50,7 +50,7 @@ def money_scale_of(space: OfferSpace, samples: Sequence[Sample]) -> float:
         samples: One for each market.
 
     Returns:
-        The mean of |profit| + cost at each customer's best feasible offer, to three digits; or 1 if that is 0.
+        The mean of |profit| + |cost| at each customer's best feasible offer, to three digits; or 1 if that is 0.
     """
     total = 0.0
     customers = 0.0
@@ -58,7 +58,7 @@ def money_scale_of(space: OfferSpace, samples: Sequence[Sample]) -> float:
         head = sample.head(_MONEY_SCALE_ROWS)
         rows = head.matrix.T
         offers, _ = space.feasible(space.best_levels(rows), rows)
-        total += head.weights @ (np.abs(space.profit(offers, rows)) + space.cost(offers, rows))
+        total += head.weights @ (np.abs(space.profit(offers, rows)) + np.abs(space.cost(offers, rows)))
         customers += head.weights @ head.matrix[space.layout.count]
     return float(f"{total / customers:.3g}") or 1.0
 

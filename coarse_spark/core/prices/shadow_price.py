@@ -116,7 +116,7 @@ class SpendCurve:
         lost = np.append(0, np.cumsum(self.prices * self.savings))
         saved = np.append(0, np.cumsum(self.savings))
         spend = self.spend - saved
-        return self.profit - lost, np.where(spend < _NEGLIGIBLE_SPEND * self.spend, 0, spend)
+        return self.profit - lost, np.where(np.abs(spend) < _NEGLIGIBLE_SPEND * self.spend, 0, spend)
 
     def at(self, price: float | Array) -> tuple[Array, Array]:
         """Profit and spend at a price or at an array of prices, each in the shape of `price`."""

@@ -1,7 +1,9 @@
 """An experiment's design, from the count of its rows at each level."""
 
+import json
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -9,13 +11,16 @@ import pandas as pd
 from coarse_spark.config.offers import bundle_name
 from coarse_spark.core import Arm, ConcaveCurve, Curve, Design, FreeCurve
 from coarse_spark.core.design import NO_TYPE
+from coarse_spark.core.usual import UsualOffer
 from coarse_spark.data.experiments.runs import pooled_runs
 from coarse_spark.errors import InputError, counted
 
 FEWEST_ROWS = 20  # of the control group and of each offer type; fewer leave some fold without any
+_ABOUT_AS_LARGE = 0.8  # of the largest arm's rows
 _MOST_ARMS = 12  # per type; more levels than this are pooled into runs
 _MOST_KNOWN_ARMS = 48  # a known propensity belongs to one level, so none are pooled; their bits fit in a double
 _MOST_LISTED_LEVELS = 200  # of a run, which bounds a policy's size; rarer ones count as untested
+_Paid = TypeVar("_Paid", bound=Curve | UsualOffer)
 
 
 def design_of(
@@ -25,6 +30,7 @@ def design_of(
     known_propensity: bool,
     signed: Container[str] = (),
     bundles: Sequence[dict[str, float]] = (),
+    usual: UsualOffer | None = None,
 ) -> Design:
     """Turn the tested levels into arms: the control group, and then each type's arms in the order of their levels.
 
@@ -38,6 +44,7 @@ def design_of(
         known_propensity: Whether a column gives each row's propensity, in which case no levels are pooled.
         signed: The names of the types that may have negative levels, which make their curves free.
         bundles: The tested bundles, each as its types' levels by name. They are on/off types, after those named.
+        usual: What the rows of NO_TYPE got, if that was business as usual.
 
     Returns:
         The design, in which each free curve has a knot at each of its arms.
@@ -52,14 +59,17 @@ def design_of(
     control = levels[levels["offer_type"] == NO_TYPE]
     control_rows = int(control["rows"].sum())
     if control_rows < FEWEST_ROWS:
-        raise InputError(
-            f"The control group has {counted(control_rows, 'row')} with an outcome, and needs at least {FEWEST_ROWS}. "
-            "Mark it with level 0, or give its value in the offer column as experiment.control."
-        )
-    arms = [Arm(NO_TYPE, low=0.0, high=0.0, level=0.0, response=0.0, rows=control_rows, customers=_customers(control))]
+        raise InputError(_too_few_to_compare_with(control_rows, levels, names[: len(names) - len(bundles)], usual))
+    level = usual.level if usual else 0.0
+    arms = [Arm(NO_TYPE, level, level, level, response=0.0, rows=control_rows, customers=_customers(control))]
     for d, (name, curve) in enumerate(zip(names, curves, strict=True)):
         tested = levels[levels["offer_type"] == d]
-        if (tested["low"] < 0).any():
+        if usual and name == usual.name:
+            # Parabolas are exact for an effect that is straight. The log would bow above it, and so promise a gain
+            # from any small step away from business as usual.
+            curve = replace(FreeCurve.replacing(curve, signed=True), origin=usual.level)
+            curves[d] = curve
+        elif (tested["low"] < 0).any():
             if name not in signed:
                 raise InputError(
                     f"offers.{name}.response: the {curve.shape} shape has no negative levels, and "
@@ -76,9 +86,31 @@ def design_of(
                 f"and {name!r} has more. Use propensity: estimate."
             )
         is_pooled = not known_propensity and len(tested) > _MOST_ARMS
-        runs = pooled_runs(tested) if is_pooled else np.arange(len(tested))
+        runs = pooled_runs(tested, curve.origin) if is_pooled else np.arange(len(tested))
         arms += [_arm(d, curve, run) for _, run in tested.groupby(runs)]
-    return Design(tuple(curves), tuple(arms), bundles=tuple(bundles)).freed()
+    return Design(tuple(curves), tuple(arms), bundles=tuple(bundles), usual=usual).freed()
+
+
+def _too_few_to_compare_with(rows: int, levels: pd.DataFrame, names: Sequence[str], usual: UsualOffer | None) -> str:
+    """Say that the baseline arm has only so many rows, and propose the commonest named offer as business as usual."""
+    shortage = f"has {counted(rows, 'row')} with an outcome, and needs at least {FEWEST_ROWS}."
+    treated = levels[levels["offer_type"].between(0, len(names) - 1)]
+    example = ""
+    if len(treated):
+        # Arms of about one size cannot show which it is, so the first of them is proposed.
+        first = treated[treated["rows"] >= _ABOUT_AS_LARGE * treated["rows"].max()].iloc[0]
+        offer = json.dumps(names[int(first["offer_type"])], ensure_ascii=False)
+        example = f", such as {{offer: {offer}, level: {first['low']:.7g}}}"
+    if usual:
+        return (
+            f"experiment.baseline: {usual} {shortage} Name an arm that was tested{example}. Rows of "
+            "experiment.control count as business as usual only if they have its level."
+        )
+    return (
+        f"The control group {shortage} Mark it with level 0, or give its value in the offer column as "
+        "experiment.control. If everyone got an offer, name the arm that is business as usual in "
+        f"experiment.baseline{example}."
+    )
 
 
 def with_paid_ceilings(curves: Sequence[Curve], largest: Mapping[str, float]) -> list[Curve]:
@@ -91,14 +123,22 @@ def with_paid_ceilings(curves: Sequence[Curve], largest: Mapping[str, float]) ->
     Returns:
         The curves, in the same order.
     """
-    return [
-        replace(curve, paid_ceiling=1.0) if curve.paid_on and largest[curve.paid_on] <= 1 else curve for curve in curves
-    ]
+    return [with_paid_ceiling(curve, largest) for curve in curves]
+
+
+def with_paid_ceiling(offer: _Paid, largest: Mapping[str, float]) -> _Paid:
+    """Do what `with_paid_ceilings` does, for one curve or for business as usual."""
+    return replace(offer, paid_ceiling=1.0) if offer.paid_on and largest[offer.paid_on] <= 1 else offer
 
 
 def _too_few_rows(name: str, rows: int, is_bundle: bool, bundles: Sequence[dict[str, float]]) -> InputError:
     """The error for a type or a tested bundle that has fewer than `FEWEST_ROWS`."""
     finding = f"has {counted(rows, 'row')} with an outcome in the experiment, and needs at least {FEWEST_ROWS}"
+    if is_bundle and len(bundles[-1]) == 1 and name == bundle_name(bundles[-1]):
+        return InputError(
+            f"Beside experiment.baseline, the rows that got nothing are an arm. It {finding}. Correct those rows' "
+            "levels, or leave the rows out."
+        )
     if is_bundle:
         return InputError(f"The tested bundle {name!r} {finding}. Correct those rows' levels, or leave the rows out.")
     if any(name in bundle for bundle in bundles):

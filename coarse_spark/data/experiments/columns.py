@@ -5,10 +5,10 @@ from pyspark.sql import functions as F
 
 from coarse_spark.config.experiment import ExperimentSpec
 from coarse_spark.config.offers import bundle_fixed_cost, bundle_rate, curve_of, fixed_cost, linear
-from coarse_spark.core import Design
+from coarse_spark.core import Design, Linear
 from coarse_spark.core.design import NO_TYPE
 from coarse_spark.data.checks import Fault
-from coarse_spark.data.experiments.arms import design_of, with_paid_ceilings
+from coarse_spark.data.experiments.arms import design_of, with_paid_ceiling, with_paid_ceilings
 from coarse_spark.data.experiments.levels import to_digits
 from coarse_spark.data.experiments.row_arms import RowArms
 from coarse_spark.data.experiments.unknown import without_unknown
@@ -26,6 +26,7 @@ class ExperimentColumns:
         experiment: Its design. Tested bundles come after its offer types, and so have the next indices `d`.
 
     Attributes:
+        experiment: The design, with the offer types that `RowArms` found.
         arms: Each row's arm.
         weight: Its weight, which is 1 without a column.
         known_propensity: Its known chance of its arm, which is NaN without a column.
@@ -41,9 +42,9 @@ class ExperimentColumns:
     """
 
     def __init__(self, df: DataFrame, experiment: ExperimentSpec) -> None:
-        self.experiment = experiment
-        self.offers = experiment.offers
         self.arms = RowArms(df, experiment)
+        self.experiment = self.arms.experiment
+        self.offers = self.experiment.offers
         self.faults = list(self.arms.faults)
         self.weight = number(df, experiment.weight) if experiment.weight else F.lit(1.0)
         propensity_column = experiment.propensity.column
@@ -104,12 +105,16 @@ class ExperimentColumns:
         largest_paid = {name: levels[alias].max() for name, alias in paid_aliases.items()}
         curves = with_paid_ceilings(curves, largest_paid)
         signed = [name for name, offer in self.offers.items() if offer.response.shape in ("auto", "free")]
-        return design_of(levels, list(self.offers), curves, has_propensity, signed, self.arms.bundles)
+        baseline = self.experiment.baseline
+        usual = with_paid_ceiling(baseline.usual, largest_paid) if baseline else None
+        return design_of(levels, list(self.offers), curves, has_propensity, signed, self.arms.bundles, usual)
 
     def _paid(self, df: DataFrame, name: str) -> Column:
         """A column that costs are paid on. It may be empty for the rows whose cost does not depend on it."""
         value = number(df, name)
         types = [d for d, offer in enumerate(self.offers.values()) if offer.cost.paid_on == name]
+        if self.experiment.baseline and self.experiment.baseline.usual.paid_on == name:
+            types.append(NO_TYPE)
         reason = f"{name!r}, which the cost is paid on, is missing"
         if self.experiment.outcome.missing != "zero" and all(fault.reason != reason for fault in self.faults):
             self.faults.append(
@@ -117,18 +122,28 @@ class ExperimentColumns:
             )
         return F.when(is_missing(value), 0.0).otherwise(value)
 
+    def _baseline_cost(self, df: DataFrame) -> Column:
+        """What business as usual cost for each row that got it; 0 where the baseline is no offer."""
+        baseline = self.experiment.baseline
+        if not baseline:
+            return F.lit(0.0)
+        cost = baseline.cost()
+        paid_on = self.paid[baseline.usual.paid_on] if baseline.usual.paid_on else 1.0
+        return linear_column(df, cost.by_rate) * paid_on + linear_column(df, cost.fixed or Linear())
+
     def _cost(self, df: DataFrame) -> Column:
         """What each row's offer cost: `rate * abs(level) ** exponent`, times any `paid_on`, plus any fixed cost."""
-        rates = {name: offer.cost for name, offer in self.offers.items()}
+        rates = {name: offer.cost for name, offer in self.experiment.stated_offers.items()}
+        own_rates = [rates[name] for name in self.offers]
         costs_by_type = []
-        for rate in rates.values():
+        for rate in own_rates:
             units = F.pow(F.abs(self.arms.level), rate.exponent)
             paid_on = self.paid[rate.paid_on] if rate.paid_on else 1.0
             costs_by_type.append(linear_column(df, linear(rate)) * units * paid_on)
         bundles = self.arms.bundles
         costs_by_type += [linear_column(df, bundle_rate(levels, rates)) for levels in bundles]
-        fixed_costs = [*map(fixed_cost, rates.values()), *(bundle_fixed_cost(levels, rates) for levels in bundles)]
-        cost = F.when(self.arms.offer_type == NO_TYPE, 0.0)
+        fixed_costs = [*map(fixed_cost, own_rates), *(bundle_fixed_cost(levels, rates) for levels in bundles)]
+        cost = F.when(self.arms.offer_type == NO_TYPE, self._baseline_cost(df))
         for d, (by_rate, fixed) in enumerate(zip(costs_by_type, fixed_costs, strict=True)):
             cost = cost.when(self.arms.offer_type == d, by_rate + linear_column(df, fixed) if fixed else by_rate)
         return cost

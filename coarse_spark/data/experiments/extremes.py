@@ -11,7 +11,13 @@ from coarse_spark.spark.frames import internal, selected, shown, to_pandas
 _LEAST_REMAINDER = 1e-6  # of a sum of squares; a smaller difference has lost too many of its digits
 
 
-def find_extremes(rows: DataFrame, by_arm: pd.DataFrame, centre: float, id_column: str | None) -> pd.DataFrame:
+def find_extremes(
+    rows: DataFrame,
+    by_arm: pd.DataFrame,
+    centre: float,
+    id_column: str | None,
+    baseline_name: str = "the control group",
+) -> pd.DataFrame:
     """Collect `Survey.extremes`. It takes no scan if the sums show that every row has a small share of the variance.
 
     Args:
@@ -19,6 +25,7 @@ def find_extremes(rows: DataFrame, by_arm: pd.DataFrame, centre: float, id_colum
         by_arm: `Survey.by_arm`.
         centre: A typical outcome, which the extremes have not moved.
         id_column: The column that names a row, if any.
+        baseline_name: What to call the baseline arm, in naming a row without an id.
     """
     count = float(by_arm["rows"].sum())
     total = float(by_arm["plain_total"].sum())
@@ -30,7 +37,7 @@ def find_extremes(rows: DataFrame, by_arm: pd.DataFrame, centre: float, id_colum
         name = F.concat(F.lit(f"{id_column} "), shown(rows, id_column))
     else:
         at_level = F.format_string("at level %s", internal("level"))
-        name = F.when(internal("arm") == Design.baseline, "in the control group").otherwise(at_level)
+        name = F.when(internal("arm") == Design.baseline, f"in {baseline_name}").otherwise(at_level)
     outcome = internal("raw_outcome")
     distance = F.abs(outcome - centre)
     furthest = rows.orderBy(distance.desc(), internal("key")).limit(MAX_OUTLIERS)

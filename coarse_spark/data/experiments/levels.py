@@ -66,6 +66,15 @@ class LevelVectors:
         alike = [_rounds_to(self.of_bundle[name], levels.get(name, NO_OFFER_LEVEL)) for name in names]
         return reduce(operator.and_, alike, self.offer_type == SEVERAL_TYPES)
 
+    def is_control_at(self, level: float) -> Column:
+        """Whether each row is marked as a control and yet has this level."""
+        return (self.offer_type == NO_TYPE) & F.coalesce(_rounds_to(self.level, level), F.lit(False))
+
+
+def has_number(df: DataFrame, name: str) -> Column:
+    """Whether each row has a number in a column, whose type need not have been checked."""
+    return ~is_missing(_levels_in(df, name))
+
 
 def level_vectors(df: DataFrame, experiment: ExperimentSpec) -> LevelVectors:
     """Read each row's levels. An offer column, or a column for each type, takes one scan.

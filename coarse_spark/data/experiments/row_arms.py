@@ -3,13 +3,21 @@
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from coarse_spark.config.baseline import BaselineSpec
 from coarse_spark.config.experiment import NO_OFFER_LEVEL, ON_LEVEL, ExperimentSpec
 from coarse_spark.config.sizes import MAX_TYPES
 from coarse_spark.core import Design
 from coarse_spark.core.design import NO_ARM, NO_TYPE
 from coarse_spark.data.checks import Fault
 from coarse_spark.data.experiments.arms import FEWEST_ROWS
-from coarse_spark.data.experiments.levels import LEVEL_DIGITS, SEVERAL_TYPES, level_vectors, rounding_margin, to_digits
+from coarse_spark.data.experiments.levels import (
+    LEVEL_DIGITS,
+    SEVERAL_TYPES,
+    has_number,
+    level_vectors,
+    rounding_margin,
+    to_digits,
+)
 from coarse_spark.errors import InputError
 from coarse_spark.spark.frames import selected
 
@@ -24,11 +32,13 @@ class RowArms:
         experiment: Its design. Tested bundles come after its offer types, and so have the next indices `d`.
 
     Attributes:
+        experiment: The design, less the type of business as usual if no other level of it was tested.
         vectors: Each row's vector of levels.
         is_baseline: Whether it is the vector that the others are compared with.
         offer_type: Its type's index; NO_TYPE for the baseline, or null if it has no arm.
         level: Its level, to seven digits; 0 for the baseline, and 1 for a bundle.
-        bundles: The tested bundles, each as its types' levels by name.
+        bundles: The tested bundles, each as its types' levels by name. Beside business as usual, the rows that got
+            nothing are the last of them.
         faults: The ways in which a row's arm can be unusable, for the row checks.
 
     Raises:
@@ -36,10 +46,12 @@ class RowArms:
     """
 
     def __init__(self, df: DataFrame, experiment: ExperimentSpec) -> None:
-        self._experiment = experiment
+        self.experiment = experiment
         names = list(experiment.offers)
         self.vectors = level_vectors(df, experiment)
         self.is_baseline = self.vectors.equal_to(experiment.baseline_levels, names)
+        if experiment.baseline and experiment.level:  # a firm may call business as usual its control group
+            self.is_baseline |= self.vectors.is_control_at(experiment.baseline.level)
         self.bundles = self._tested_bundles(df)
         self.faults = self.vectors.faults + self._stray_negative_levels(df)
 
@@ -52,6 +64,24 @@ class RowArms:
             level = level.when(is_bundle, ON_LEVEL)
         self.offer_type = offer_type
         self.level = level.otherwise(NO_OFFER_LEVEL)
+        if experiment.baseline:
+            self._set_against(df, experiment.baseline)
+
+    def _set_against(self, df: DataFrame, baseline: BaselineSpec) -> None:
+        """Make an arm of any rows that got nothing, and drop the baseline's type if it has no other level. One scan."""
+        experiment = self.experiment
+        d = list(experiment.offers).index(baseline.name)
+        got_nothing = (self.vectors.offer_type == NO_TYPE) & ~self.is_baseline
+        if experiment.outcome.missing != "zero":
+            df = df.where(has_number(df, experiment.outcome.column))
+        other_levels, untreated = df.agg(F.count_if(self.offer_type == d), F.count_if(got_nothing)).collect()[0]
+        if untreated:
+            self.offer_type = F.when(got_nothing, len(experiment.offers) + len(self.bundles)).otherwise(self.offer_type)
+            self.level = F.when(got_nothing, ON_LEVEL).otherwise(self.level)
+            self.bundles.append(baseline.withdrawn)
+        if not other_levels and (len(experiment.offers) > 1 or self.bundles):
+            self.experiment = experiment.without_baseline_type()
+            self.offer_type = F.when(self.offer_type != d, self.offer_type - (self.offer_type > d).cast("int"))
 
     def assigned(self, design: Design) -> Column:
         """Find the arm that each row was assigned to, with or without an outcome.
@@ -91,7 +121,7 @@ class RowArms:
         for (levels,) in rows.select(self._rounded_bundle()).distinct().limit(MAX_TYPES + 1).collect():
             bundles.append({name: level for name, level in zip(names, levels, strict=True) if level})
         if len(names) + len(bundles) > MAX_TYPES:
-            key = "experiment.level" if self._experiment.level_by_type else "experiment.offer"
+            key = "experiment.level" if self.experiment.level_by_type else "experiment.offer"
             raise InputError(
                 f"{key}: offer types and tested bundles come to over {MAX_TYPES}, as each mix of levels is a bundle "
                 "of its own. Round the levels to a few, or leave some bundles' rows out."
@@ -108,7 +138,7 @@ class RowArms:
 
     def _stray_negative_levels(self, df: DataFrame) -> list[Fault]:
         """Where the config does not say that a type has negative levels, a few are mistakes and not an arm."""
-        experiment = self._experiment
+        experiment = self.experiment
         undeclared = {
             d: name
             for d, (name, offer) in enumerate(experiment.offers.items())

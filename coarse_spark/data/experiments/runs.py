@@ -19,7 +19,7 @@ _BESIDE_JUMP_SHARE = 1 / 25  # of the rows, in the run on each side of a jump
 _MEDIAN_OF_SQUARE = 0.455  # of a standard normal variable
 
 
-def pooled_runs(tested: pd.DataFrame) -> Array:
+def pooled_runs(tested: pd.DataFrame, origin: float = 0.0) -> Array:
     """Pool neighbouring levels into runs with about equal numbers of rows.
 
     A run hides where within it the effect changes, and a narrow one is noisy. As with the bins of a histogram, the two
@@ -29,6 +29,7 @@ def pooled_runs(tested: pd.DataFrame) -> Array:
     Args:
         tested: One type's T levels, ascending in `low`. Each has its `rows` and `customers`, and the weighted sums of
             their outcomes and of those outcomes' squares, `total` and `squares`.
+        origin: The level of business as usual, if that is of this type.
 
     Returns:
         (T,) the number of each level's run. These ascend, and may skip some numbers.
@@ -44,7 +45,7 @@ def pooled_runs(tested: pd.DataFrame) -> Array:
         edges = np.union1d(others, [jump - narrow, jump, jump + narrow])
     middle_row = rows.cumsum() - rows / 2  # a level goes to the run that its middle row falls in
     runs = np.searchsorted(edges, middle_row, side="right")
-    return np.where(tested["low"] > 0, runs + 1, runs)  # so that no run has both negative and positive levels
+    return runs + np.searchsorted(np.unique([0, origin]), tested["low"])  # so that no run spans 0 or the origin
 
 
 def _jumps(tested: pd.DataFrame) -> list[float]:

@@ -69,13 +69,16 @@ def uncompared_among(counts: pd.DataFrame, experiment: ExperimentSpec) -> Uncomp
     Raises:
         InputError: If the strata are too many or too fine, or none has a comparison.
     """
+    if (counts["treated"] == counts["rows"]).all():  # the design then says that there is no baseline arm at all
+        return Uncompared()
     uncompared = counts[(counts["treated"] == 0) | (counts["treated"] == counts["rows"])]
     in_tiny_strata = uncompared["rows"][uncompared["rows"] < _FEWEST_ROWS].sum()
     if len(counts) > MAX_STRATA or in_tiny_strata > _MOST_UNCOMPARED * counts["rows"].sum():
         raise too_fine(experiment)
     if len(uncompared) == len(counts):
+        both = "business as usual and another arm" if experiment.baseline else "controls and treated rows"
         raise InputError(
-            f"{experiment.strata_keys}: no value of {listing(experiment.strata)} has both controls and treated rows, "
+            f"{experiment.strata_keys}: no value of {listing(experiment.strata)} has both {both}, "
             "so the offer's effect cannot be told from the difference between them. If they were randomised whole, "
             "name the column as experiment.cluster instead."
         )

@@ -178,7 +178,7 @@ def take_survey(
     suspects = suspects_in(sample, count, experiment)
     by_arm = _sums_by_arm(rows, market, observed, suspects)
     centre = np.nan_to_num(sample["outcome"][sample["arm"] >= 0].median()).item()
-    extremes = find_extremes(rows.where(observed), by_arm, centre, experiment.id)
+    extremes = find_extremes(rows.where(observed), by_arm, centre, experiment.id, experiment.baseline_name)
     survey = partial(Survey, count=count, suspects=suspects)
     if not experiment.cluster:
         if experiment.count or _are_distinct(rows, count, inputs, sample):

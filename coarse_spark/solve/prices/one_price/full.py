@@ -71,8 +71,9 @@ def _at_budget(markets: Sequence[int], budget: float, prices: Array, sums: list[
         bound = bounds[prices < PROHIBITIVE_PRICE].min()  # at that price, a rounding error would count
     profit = _between_rows(profits, position)
     cost = _between_rows(costs, position)
-    if cost.sum() > 0:
-        profit += max(bound - profit.sum(), 0) * cost / cost.sum()
+    sizes = np.abs(cost)  # a market may cost less than business as usual
+    if sizes.sum() > 0:
+        profit += max(bound - profit.sum(), 0) * sizes / sizes.sum()
     price = float(prices[int(position)])
     return {
         market: Full(float(profit[index]), float(cost[index]), {BUDGET: price}, price * float(cost[index]))

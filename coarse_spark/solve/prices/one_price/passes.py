@@ -65,7 +65,7 @@ class PriceSearch:
         spend_at_zero = totals[0]
         savings, downgrade_counts = totals[1:].reshape(2, -1)
         spend_at_edges = spend_at_zero - np.cumsum(savings)[:-1]
-        is_within = spend_at_edges <= allowance(self.budget) + _SPEND_ROUNDING * spend_at_zero
+        is_within = spend_at_edges <= allowance(self.budget) + _SPEND_ROUNDING * abs(spend_at_zero)
         first = int(is_within.argmax()) if is_within.any() else len(edges) - 1
         self.rules = [replace(rule, prices={BUDGET: float(edges[first])}) for rule in self.rules]
         can_split = (
