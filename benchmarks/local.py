@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks import local_arms, local_strata
+from benchmarks import local_arms, local_ledger, local_strata
 from coarse_spark import Policy
 from coarse_spark.config.settings import Settings
 from coarse_spark.config.sizes import MAX_OUTLIERS
@@ -19,8 +19,9 @@ from coarse_spark.core import Batch, Sample, hashing
 from coarse_spark.core.matrix import INTERNAL
 from coarse_spark.data.experiments.arms import design_of, with_paid_ceiling, with_paid_ceilings
 from coarse_spark.data.experiments.extremes import with_others
+from coarse_spark.data.experiments.fates import USED, Fate
 from coarse_spark.data.experiments.screening import MOST_COLUMNS, Screened, other_columns
-from coarse_spark.data.experiments.survey import MOST_COPIES, NO_EQUAL_ROWS, Survey
+from coarse_spark.data.experiments.survey import MOST_COPIES, NO_EQUAL_ROWS, Survey, by_arm_and_fate
 from coarse_spark.data.experiments.unknown import as_stored, suspects_in
 from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
@@ -33,7 +34,7 @@ from coarse_spark.estimate.shard import fit_shard
 from coarse_spark.evaluate.codes import codes_warning, unordered_codes
 from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.evidence import Evidence
-from coarse_spark.evaluate.examination import examine
+from coarse_spark.evaluate.examination import Examination, examine
 from coarse_spark.evaluate.independence.check import check_independence
 from coarse_spark.evaluate.independence.names import by_promise
 from coarse_spark.evaluate.rows import HeldOutRows, out_of_fold
@@ -91,6 +92,11 @@ class LocalCustomers(Customers):
         return results
 
 
+def examined(table: pd.DataFrame, config: dict) -> Examination:
+    """What the checks that need no model find."""
+    return _run(table, config, None, checks_only=True)
+
+
 def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tuple[Policy, dict, list[str]]:
     """The policy, the held-out record of all markets, and the warnings. `keys` replaces the rows' hashes."""
     return _run(table, config, keys)
@@ -98,16 +104,16 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
 
 def check(table: pd.DataFrame, config: dict) -> list[Doubt]:
     """The doubts and warnings that need no model."""
-    return _run(table, config, None, checks_only=True)
+    return _run(table, config, None, checks_only=True).doubts
 
 
 def _run(table: pd.DataFrame, config: dict, keys: np.ndarray | None, checks_only: bool = False):
-    settings = Settings(**config)
+    settings = Settings(**{key: value for key, value in config.items() if key != "bad_rows"})
     settings = settings.as_tested(local_arms.as_tested(table, settings.experiment_spec()))
     experiment = settings.experiment
     spec = settings.experiment_spec()
     table, is_served = local_strata.one_row_each(table.reset_index(drop=True), spec)
-    rows = _rows(table, settings)
+    rows = _rows(table, settings, rejects=config.get("bad_rows") == "reject")
     rows = rows.assign(is_served=is_served, customers=rows["weight"])
     is_compared, uncompared = local_strata.add_strata(rows, table, spec)
     rows["key"] = rows["unit"] = _hashes(np.arange(len(rows))) if keys is None else keys
@@ -116,6 +122,11 @@ def _run(table: pd.DataFrame, config: dict, keys: np.ndarray | None, checks_only
     if experiment.cluster:
         rows["unit"] = _hashes(table[experiment.cluster])
     design = _design(rows, settings, table, is_compared)
+    is_kept = rows["fate"] != Fate.SET_ASIDE
+    all_table = table
+    set_aside = rows[~is_kept]
+    rows = rows[is_kept].reset_index(drop=True)
+    table = table[is_kept].reset_index(drop=True)
     repeats = local_strata.serve_last_rows(rows, table, spec)
     parameters = settings.parameters(design)
     rows = rows.assign(
@@ -128,20 +139,21 @@ def _run(table: pd.DataFrame, config: dict, keys: np.ndarray | None, checks_only
 
     numbers = settings.experiment_spec().number_columns
     rows = rows.assign(**{f"number_{place}": table[name].astype(float) for place, name in enumerate(numbers)})
-    survey = _survey(rows, covariates, settings)
+    set_aside = set_aside.assign(**covariates.pandas_columns(all_table[~is_kept]))
+    survey = _survey(rows, set_aside, covariates, settings)
     names = [offer_type.name for offer_type in parameters.types]
     eligible = [offer_type.eligible for offer_type in parameters.types]
     found = examine(survey, design, features, spec, names, eligible, covariates, repeats)
     codes = unordered_codes(survey.sample, features, found.design, spec)
     if codes and found.copies_by_outcome is None and not checks_only:
         stated = config["experiment"] | {"categories": codes}
-        policy, record, warnings = fit(table, config | {"experiment": stated}, keys)
+        policy, record, warnings = fit(all_table, config | {"experiment": stated}, keys)
         return policy, record, [*warnings, codes_warning(codes)]
     costs = parameters.cost_columns
     screened = _screened(rows, table, spec, costs)
     found.doubts.extend(check_independence(screened, found, covariates, costs, spec, names))
     if checks_only:
-        return found.doubts
+        return found
     if found.copies_by_outcome is not None:
         content = _content(rows, covariates, found.copies_by_outcome)
         rows["unit"] = np.where(rows.groupby(content)["key"].transform("size") <= MOST_COPIES, content, rows["key"])
@@ -213,17 +225,21 @@ def _hashes(values) -> np.ndarray:
     return hashing.mix(pd.util.hash_array(np.asarray(values))).view(np.int64)
 
 
-def _rows(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
+def _rows(table: pd.DataFrame, settings: Settings, rejects: bool) -> pd.DataFrame:
     experiment = settings.experiment
     raw = table[experiment.outcome.column].astype(float)
     raw = raw.fillna(0) if experiment.outcome.missing == "zero" else raw
     raw = raw.mask(raw.isin(as_stored(experiment.outcome.unknown)))
+    fate = local_ledger.fates(table, settings.experiment_spec(), raw, rejects)
+    raw = raw.where(np.isin(fate, USED))
     modelled_outcome = raw * experiment.outcome.scale
     raw = raw * table[experiment.outcome.value] if experiment.outcome.value else raw
     rows = local_arms.arms(table, settings.experiment_spec()).assign(raw_outcome=raw)
     return rows.assign(
         outcome=raw * experiment.outcome.scale,
         modelled_outcome=modelled_outcome,
+        fate=fate,
+        named=local_ledger.named_types(table, settings.experiment_spec()),
         weight=table[settings.weight] if settings.weight else 1.0,
         known=table[experiment.propensity.column] if experiment.propensity.column else np.nan,
     )
@@ -263,8 +279,13 @@ def _screened(rows: pd.DataFrame, table: pd.DataFrame, spec, costs: list[str]) -
     return Screened(named, table.loc[seen.index, by_promise(other_columns(table.columns, spec, costs))[:MOST_COLUMNS]])
 
 
-def _survey(rows: pd.DataFrame, features: Features, settings: Settings) -> Survey:
-    w, y, is_seen = rows["weight"], rows["raw_outcome"], rows["arm"] >= 0
+def _survey(rows: pd.DataFrame, set_aside: pd.DataFrame, features: Features, settings: Settings) -> Survey:
+    count = len(rows)
+    by_key = rows.assign(outcome=rows["raw_outcome"]).sort_values("key")
+    sample = by_key.head(30_000)
+    rows = pd.concat([rows, set_aside], ignore_index=True) if len(set_aside) else rows
+    w, is_seen = rows["weight"], rows["arm"] >= 0
+    y = rows["raw_outcome"].where(is_seen)
     market = rows[features.aliases[features.names.index(settings.market)]] if settings.market else 0.0
     sums = {"assigned": 1, "rows": is_seen, "assigned_customers": w, "customers": w * is_seen, "zeros": y == 0}
     sums |= {
@@ -272,18 +293,22 @@ def _survey(rows: pd.DataFrame, features: Features, settings: Settings) -> Surve
         "total": w * y,
         "plain_total": y,
         "squares": y**2,
+        "weight_squares": w**2,
+        "counted": 1,
         "inverse": is_seen * w / rows["known"],
     }
-    sample = rows.sort_values("key").head(30_000).assign(outcome=y)
-    suspects = suspects_in(sample, len(rows), settings.experiment_spec())
+    suspects = suspects_in(sample, count, settings.experiment_spec())
     sums["money"] = w * rows["outcome"]
     for place, value in enumerate(suspects):
         parts = {"rows": 1, "customers": w, "money": sums["money"]}
         sums |= {f"suspect_{name}_{place}": (y == value) * part for name, part in parts.items()}
-    survey = partial(Survey, count=len(rows), suspects=suspects)
     groups = {"market": market, "stratum": rows["stratum"], "wave": rows["wave"], "arm": rows["assigned"]}
+    flags = [features.aliases[features.names.index(name)] for name in settings.experiment_spec().eligible]
+    groups |= {"eligible": (rows[flags] != 0).all(axis=1), "fate": rows["fate"], "named": rows["named"]}
     cells = pd.DataFrame({**groups, **sums, "inverse_square": sums["inverse"] ** 2})
-    by_arm = cells[cells["arm"] >= 0].groupby(list(groups), as_index=False).sum().assign(largest=y.abs().max())
+    by_arm, fates = by_arm_and_fate(cells.groupby(list(groups), as_index=False).sum().assign(largest=y.abs().max()))
+    tested = by_key[by_key["arm"] >= 0].head(30_000)
+    survey = partial(Survey, count=count, suspects=suspects, fates=fates, tested=tested)
     furthest = (y - y.median()).abs().nlargest(MAX_OUTLIERS).index
     extremes = pd.DataFrame({"name": [f"row {place}" for place in furthest], "outcome": y[furthest]})
     others = y.drop(furthest).dropna()
@@ -292,7 +317,14 @@ def _survey(rows: pd.DataFrame, features: Features, settings: Settings) -> Surve
         clusters = rows[is_seen].groupby("unit", as_index=False).agg(arm=("arm", "min"), rows=("arm", "size"))
         size = (clusters["rows"] ** 2).sum() / clusters["rows"].sum()
         return survey(
-            by_arm, sample, extremes, pd.DataFrame(), clusters.sort_values(["arm", "unit"]), len(clusters), size
+            by_arm,
+            sample,
+            extremes,
+            pd.DataFrame(),
+            clusters.sort_values(["arm", "unit"]),
+            len(clusters),
+            size,
+            units=local_ledger.unit_sums(rows.assign(market=market).head(count)),
         )
     if settings.experiment.count:
         return survey(by_arm, sample, extremes, NO_EQUAL_ROWS)

@@ -1,4 +1,4 @@
-"""Rows' arms as data/experiments/row_arms.py reads them, for a tidy pandas table in which every row has one."""
+"""Rows' arms as data/experiments/row_arms.py reads them, for a tidy pandas table. A row without one has no level."""
 
 import numpy as np
 import pandas as pd
@@ -50,7 +50,9 @@ def as_tested(table: pd.DataFrame, experiment: ExperimentSpec) -> ExperimentSpec
 def arms(table: pd.DataFrame, experiment: ExperimentSpec) -> pd.DataFrame:
     """Each row's `offer_type` and `level`."""
     vectors = level_vectors(table, experiment)
-    rows = pd.DataFrame({"offer_type": (vectors.to_numpy() != 0).argmax(axis=1), "level": vectors.sum(axis=1)})
+    rows = pd.DataFrame(
+        {"offer_type": (vectors.to_numpy() != 0).argmax(axis=1), "level": vectors.sum(axis=1, skipna=False)}
+    )
     for d, bundle in enumerate(tested_bundles(table, experiment), start=len(experiment.offers)):
         rows.loc[_equal_to(vectors, bundle)] = d, ON_LEVEL
     rows.loc[_equal_to(vectors, experiment.baseline_levels)] = NO_TYPE, NO_OFFER_LEVEL

@@ -213,10 +213,11 @@ class Proposal(Part):
 
 
 class InputCheck(Part):
-    """What `check` finds. Only that job makes a proposal."""
+    """What `check` finds. `ledger` says what became of each arm's rows. Only that job makes a proposal."""
 
     input: InputCounts
     warnings: list[str]
+    ledger: list[dict[str, Any]] = []
     proposed: Proposal | None = None
 
 

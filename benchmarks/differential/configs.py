@@ -37,6 +37,11 @@ def random_config(rng: np.random.Generator, table: pd.DataFrame, is_csv: bool) -
             config["experiment"]["recorded_after"] = ["sales"]
         if rng.random() < 0.2:
             config["experiment"]["outcome"] = {"column": "sales", "unknown": table["sales"].dropna().head(3).tolist()}
+        elif config["seed"] % 5 == 0:  # any number will do as the time observed
+            window = float(table["weight"].quantile(0.25))
+            config["experiment"]["outcome"] = {"column": "sales", "observed": "weight", "window": window}
+        if config["seed"] % 3 == 0:
+            config["experiment"]["propensity"] = {"planned": dict.fromkeys(["control", *TYPES], 1 / (len(TYPES) + 1))}
 
         coupon = config["offers"][TYPES[0]]
         if rng.random() < 0.25 and "allow_no_offer" not in config:

@@ -165,7 +165,7 @@ class ExperimentSpec:
     def later_columns(self) -> list[str]:
         """The columns that are not known before the offer is made."""
         names = [self.outcome.column, self.offer, *self.level_columns, self.propensity.column, *self.paid_on]
-        return [name for name in (*names, *self.recorded_after) if name]
+        return [name for name in (*names, self.outcome.observed, *self.recorded_after) if name]
 
     @property
     def number_columns(self) -> list[str]:
@@ -191,6 +191,8 @@ class ExperimentSpec:
                 measures[offer.cost.paid_on] = f"offers.{name}.cost.paid_on"
         measures[self.outcome.column] = "experiment.outcome"
         measures |= dict.fromkeys(self.level_columns, "experiment.level")
+        if self.outcome.observed:
+            measures[self.outcome.observed] = "experiment.outcome.observed"
         if self.propensity.column:
             measures[self.propensity.column] = "experiment.propensity"
         features = dict.fromkeys(self.features, "experiment.features")

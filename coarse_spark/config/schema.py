@@ -52,6 +52,7 @@ NumberOrDate = Annotated[float | str, BeforeValidator(_number_or_date)]
 Name = Annotated[str, Field(min_length=1)]
 Names = Annotated[list[Name], BeforeValidator(_as_list), Field(max_length=MAX_FEATURES)]
 Baseline = Literal["kmeans_covariates", "kmeans_preferences", "kmeans_levels", "tested_arms", "blanket"]
+_ROUNDED_SHARES = 0.021  # how far from 1 planned shares may add up to, as six of 0.17 do
 SHAPE_KEYS = {"power": "exponent", "saturating": "rate", "quadratic": "peak"}  # the parameter of each that has one
 
 
@@ -262,10 +263,16 @@ class Outcome(Section):
     value: Name | None = None
     net_of_cost: bool = False
     missing: Literal["zero", "unknown"] | None = None
+    observed: Name | None = None
+    window: Positive | None = None
     unknown: Annotated[list[Annotated[float, _Number]], BeforeValidator(_as_list)] = []
 
     @model_validator(mode="after")
     def _check(self) -> "Outcome":
+        if (self.observed is None) != (self.window is None):
+            raise ValueError("give both observed, the column of how long each row was watched, and window, or neither")
+        if self.observed == self.column:
+            raise ValueError("observed names the column of how long each row was watched, and not the outcome")
         if self.scale == 0:
             raise ValueError("scale is the money that one unit of outcome is worth, and cannot be 0")
         if self.value and self.net_of_cost:
@@ -283,6 +290,7 @@ class Propensity(Section):
     method: Literal["estimate", "randomized"] | None = None
     column: Name | None = None
     by: Names = []
+    planned: dict[Annotated[Name, BeforeValidator(_boolean_as_text)], Positive | dict[Level, Positive]] = {}
 
     @model_validator(mode="after")
     def _check(self) -> "Propensity":
@@ -290,12 +298,21 @@ class Propensity(Section):
             raise ValueError("by does not go with column, which already gives each row's chance; drop one")
         if self.method and self.column:
             raise ValueError("give method or column, not both")
+        if self.planned:
+            self._check_plan()
         return self
 
     @property
     def is_estimated(self) -> bool:
         """Whether a model of the features gives the chances, as it does where nothing else is said."""
         return self.method == "estimate" or not (self.method or self.column or self.by)
+
+    def _check_plan(self) -> None:
+        if self.column:
+            raise ValueError("planned does not go with column, which already gives each row's chance; drop one")
+        total = sum(sum(share.values()) if isinstance(share, dict) else share for share in self.planned.values())
+        if abs(total - 1) > _ROUNDED_SHARES:
+            raise ValueError(f"the shares in planned add up to {total:g}; give one for every arm, adding up to 1")
 
 
 class BaselineArm(Section):

@@ -60,6 +60,7 @@ class Checked:
         report: Their faults, in words.
         digest: The input's digest, where it was asked for and no row was rejected.
         gappy: The features of long integers or booleans that have missing values, which changes their type in pandas.
+        bad: The rows that were set aside, with the input's columns as they were.
     """
 
     good: DataFrame
@@ -69,6 +70,7 @@ class Checked:
     report: str = ""
     digest: str = ""
     gappy: tuple[str, ...] = ()
+    bad: DataFrame | None = None
 
 
 def check_rows(
@@ -142,7 +144,7 @@ def check_rows(
     reasons = F.concat_ws("; ", *(F.when(fault.rows, F.lit(fault.reason)) for fault, _ in counted_faults))
     rejects = with_columns(marked.where(_any(faults)), {"reason": reasons}).drop("_cs_copies")
     good = marked.where(~_any(faults)).select(*map(column, names))
-    return Checked(good, rows, rejected, rejects, "; ".join(lines), gappy=gappy)
+    return Checked(good, rows, rejected, rejects, "; ".join(lines), gappy=gappy, bad=marked.where(_any(faults)))
 
 
 def _require_readable_types(df: DataFrame, needs: Needs, source: str) -> None:

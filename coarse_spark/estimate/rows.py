@@ -102,9 +102,11 @@ class Setup:
         """Whether the `estimators` are stacked.
 
         A learner that the user chose stands alone. So does the additive learner where some customers were kept from
-        some arms, or some strata lack an arm, as only it compares like with like exactly.
+        some arms, or some strata lack an arm, as only it compares like with like exactly. Those who were kept from
+        every offer are not compared at all.
         """
-        has_gaps = any(gap.feature is not None and not gap.declared for gap in self.design.gaps)
+        found = [gap for gap in self.design.gaps if gap.feature is not None and not gap.declared]
+        has_gaps = any(len(gap.arms) < self.design.is_treated.sum() for gap in found)
         strata_lack_arms = self.strata is not None and self.strata.coverage.min() < _FULL_COVERAGE
         return self.chosen is None and self.regressor is None and not has_gaps and not strata_lack_arms
 

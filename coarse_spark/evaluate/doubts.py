@@ -27,6 +27,8 @@ class Doubt:
         drops: The features whose removal would settle it.
         is_ambiguity: Whether `shifts` lead to another reading of the data, which only the user can rule out. It then
             is decisive unless the interval, which covers both readings, shows that the offers pay or that they lose.
+        rows_at_stake: The share of an arm's rows that those shifts come from. They may all be among the customers who
+            get offers, so the allowance for a total does not shrink until fewer than this share get one.
     """
 
     text: str
@@ -36,6 +38,7 @@ class Doubt:
     keys: Mapping[str, Any] = field(default_factory=dict)
     drops: tuple[str, ...] = ()
     is_ambiguity: bool = False
+    rows_at_stake: float = 1.0
 
 
 def arm_name(design: Design, names: list[str], arm: int | np.integer) -> str:

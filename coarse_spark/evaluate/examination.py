@@ -15,10 +15,11 @@ from coarse_spark.data.features import Features
 from coarse_spark.evaluate import support
 from coarse_spark.evaluate.copies import averaged_outcomes, few_clusters, find_copies
 from coarse_spark.evaluate.doubts import Doubt
-from coarse_spark.evaluate.missing import missing_outcomes
+from coarse_spark.evaluate.ledger import Ledger
 from coarse_spark.evaluate.named_columns import column_doubts
 from coarse_spark.evaluate.outliers import find_outliers
 from coarse_spark.evaluate.rows import Sampling
+from coarse_spark.evaluate.served import check_served
 from coarse_spark.evaluate.strata import find_strata
 
 
@@ -29,6 +30,7 @@ class Examination:
     design: Design  # with its gaps
     doubts: list[Doubt]
     sampling: Sampling
+    ledger: pd.DataFrame
     copies_by_outcome: bool | None = None  # None without copies; see `find_copies`
     leaks: Sequence[str] = ()  # the features at many of whose values there are no controls
     strata: Strata | None = None
@@ -44,7 +46,7 @@ def examine(
     covariates: Features,
     repeats: Repeats | None = None,
 ) -> Examination:
-    """Check an experiment for clusters, copies, missing outcomes, gaps in its arms and outliers.
+    """Check an experiment for clusters, copies, lost rows, untested customers, gaps in its arms and outliers.
 
     Args:
         survey: The small tables that summarise its rows.
@@ -87,7 +89,8 @@ def examine(
             cluster_size = 1 + groups["groups"] @ (groups["size"] * (groups["size"] - 1)) / design.rows.sum()
     elif survey.clusters is not None:
         doubts += few_clusters(survey.clusters, design, names, experiment.cluster)
-    doubts += missing_outcomes(survey.by_arm, experiment.outcome, sample, cluster_size)
+    ledger = Ledger(survey, design, experiment, names, cluster_size)
+    doubts += ledger.doubts()
     doubts += column_doubts(survey, design, covariates, experiment, names)
 
     # Arms that some customers could not have got, and features that give the arm away (leaks).
@@ -106,6 +109,8 @@ def examine(
     doubts += support.support_doubts(design, features, names)
     if leaks:  # the gaps that go with a leak say nothing of customers
         design = replace(design, gaps=tuple(gap for gap in design.gaps if gap.declared or gap.feature is None))
+    design, reweighting, unlike = check_served(survey, design, covariates, experiment, cluster_size)
+    doubts += unlike
 
     strata = None
     if experiment.strata:
@@ -123,8 +128,9 @@ def examine(
         mean_outcome=float(f"{mean_outcome:.9g}"),
         outliers=find_outliers(survey.extremes, survey.by_arm, event_rate, experiment.outcome.column),
         control_chance=_control_chance(survey.by_arm),
+        reweighting=reweighting,
     )
-    return Examination(design.freed(), doubts, sampling, copies_by_outcome, leaks, strata)
+    return Examination(design.freed(), doubts, sampling, ledger.table(), copies_by_outcome, leaks, strata)
 
 
 def _market_gaps(

@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from coarse_spark.core import Design, Linear, OfferSpace, Parameters
 from coarse_spark.core.matrix import INTERNAL, curve_columns, untested_column
 from coarse_spark.evaluate.outliers import Outliers
+from coarse_spark.evaluate.reweighting import Reweighting
 from coarse_spark.evaluate.scores import Scorer, paid_errors
 from coarse_spark.spark.customers import Customers
 from coarse_spark.spark.frames import internal
@@ -34,6 +35,7 @@ class Sampling:
     mean_outcome: float = 0.0
     outliers: Outliers | None = None
     control_chance: float | None = None  # the control group's mean outcome, where every outcome is from 0 to 1
+    reweighting: Reweighting | None = None  # where the customers served are unlike the rows used
 
 
 class HeldOutRows:

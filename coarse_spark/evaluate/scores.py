@@ -147,7 +147,7 @@ class Scorer:
         Args:
             batch: The rows.
             scores: (P, N) their scores.
-            among: (N,) a mask of the rows to count; by default, all.
+            among: (N,) a mask of the rows to count, or factors for their weights; by default, all count.
 
         Returns:
             An array of shape `tally_shape(P)`, which adds up over batches.

@@ -11,6 +11,7 @@ import numpy as np
 from coarse_spark.core import Array, Batch, OfferSpace, is_vacant
 from coarse_spark.core.rule import options_of
 from coarse_spark.evaluate.intervals import Totals, cross_fitted_interval, interval
+from coarse_spark.evaluate.reweighting import Reweighting
 from coarse_spark.evaluate.scores import Scorer
 from coarse_spark.spark.queries import Analysis, Query
 
@@ -23,7 +24,6 @@ Policies = Callable[[Batch], list[Mixture]]
 FEWEST_ROWS = 100  # for a normal interval to be believed
 FEW_EVENTS = 50  # expected in an arm; with fewer, its own rows may well understate its spread
 _FEWEST_UNITS = 20  # for a market to measure its own spread
-_LARGEST_SCALE = 3  # times the experiment's own: how many customers one row of a small market may stand for
 _SMALLEST_WEIGHT = 1e-300  # keeps a market without outcomes from dividing by zero
 _LEVEL_TOLERANCE = 1e-6  # relative; a level this near to the tested range is within it
 
@@ -44,7 +44,7 @@ class GivenMenu:
 
 
 class PolicySums(NamedTuple):
-    """Each is (..., P): what a policy does, by the model and on all rows; then two corrections to its scores."""
+    """Each is (..., P): what a policy does, by the model and on all rows; then what its scores may be off by."""
 
     profit: Array
     cost: Array
@@ -52,6 +52,10 @@ class PolicySums(NamedTuple):
     untested: Array  # customers offered a level outside those tested on their like
     unmeasurable: Array  # of those, the ones for whom at most one level was tested
     flattened: Array  # the change in total score if effects stop growing at the highest level tested
+    unmatched: Array  # customers offered something, for whom no tested row stands
+    unmatched_profit: Array
+    unmatched_cost: Array
+    tested_profit: Array  # on the rows with an outcome, as they are reweighted
 
 
 class Value(NamedTuple):
@@ -85,14 +89,13 @@ def policy_values(
         The analysis, for `evidence.rows.cells` to run.
     """
     rows = evidence.rows
-    columns = [*rows.scorer.needs, *needs]
+    reweighting = rows.sampling.reweighting
+    columns = [*rows.scorer.needs, *needs, *(reweighting.needs if reweighting else ())]
     size = sum(map(math.prod, _section_shapes(rows.scorer, count)))
 
     def queries(scorer: Scorer) -> list[Query]:
-        return [
-            Query(cell, partial(_policy_sums, scorer, rows.cells.space, policies, by_model), (size,), columns)
-            for cell, policies in enumerate(by_cell)
-        ]
+        summand = partial(_policy_sums, scorer, reweighting, rows.cells.space, by_model)
+        return [Query(cell, partial(summand, policies), (size,), columns) for cell, policies in enumerate(by_cell)]
 
     def values(results: list[Any]) -> Values:
         ordinary_sums, sums = results
@@ -118,7 +121,6 @@ class Values:
 
     Attributes:
         sums: The (cells, P) `PolicySums`.
-        unmeasured_share: (cells,) the share of each cell's market that no rows stand for.
     """
 
     def __init__(
@@ -136,8 +138,8 @@ class Values:
 
         shapes = _section_shapes(rows.scorer, count)
         ends = np.cumsum(list(map(math.prod, shapes)))
-        tallies, by_arm, sums = np.split(np.array(by_cell), ends[:-1], axis=1)
-        tally_shape, by_arm_shape, sums_shape = shapes
+        tallies, by_arm, sums, unmatched = np.split(np.array(by_cell), ends[:-1], axis=1)
+        tally_shape, by_arm_shape, sums_shape, _ = shapes
         self._tallies = tallies.reshape(-1, *tally_shape)
         by_arm = by_arm.reshape(-1, *by_arm_shape)
         self._arm_weights = by_arm[:, 0]  # (cells, P, A): the weighted sums of contrast over propensity
@@ -148,17 +150,16 @@ class Values:
             """(cells,) -> (cells,): the sum over each cell's market."""
             return np.bincount(rows.market_of, values)[rows.market_of]
 
-        # The rows with an outcome stand for their market, unless they are too few to stand for so many.
+        # The rows with an outcome stand for their market, apart from those in it who are like none of them.
         observed_weight = np.array([rows.scorer.totals(tally).weight for tally in self._tallies])
-        overall_scale = rows.customers.sum() / observed_weight.sum()
-        market_scale = market_total(rows.customers) / np.maximum(market_total(observed_weight), _SMALLEST_WEIGHT)
-        has_few_rows = market_total(evidence.arm_rows.sum(axis=1)) < FEWEST_ROWS
-        is_unmeasured = has_few_rows & (market_scale > _LARGEST_SCALE * overall_scale)
-        self._scales = np.where(is_unmeasured, overall_scale, market_scale)
-        self.unmeasured_share = np.where(is_unmeasured, 1 - overall_scale / market_scale, 0)
+        matched = np.maximum(rows.customers - unmatched[:, 0], 0)
+        market_weight = market_total(observed_weight)
+        self._scales = np.where(market_weight > 0, market_total(matched), 0) / np.maximum(
+            market_weight, _SMALLEST_WEIGHT
+        )
+        self._matched = matched.sum()
 
         self._everyone = self.totals(np.arange(len(by_cell)))
-        self._shifts = [shift for doubt in evidence.doubts for shift in doubt.shifts]
 
     def totals(self, cells: Array) -> Totals:
         """The P policies' total scores in the cells with these indices, scaled up to all their customers."""
@@ -201,18 +202,36 @@ class Values:
 
         # Each bias may or may not be there, so the interval runs from all those below to all those above.
         arm_weights = mix @ np.tensordot(scales, self._arm_weights[cells], 1)  # (A,)
-        from_doubts = [arm_weights @ shift for shift in self._shifts]
         from_extrapolation = scales @ self.sums.flattened[cells] @ mix
-        profit_and_cost = np.abs(self.sums.profit[cells] @ mix) + np.abs(self.sums.cost[cells] @ mix)
-        unmeasured = self.unmeasured_share[cells] @ profit_and_cost
         margin = sum(doubt.margin for doubt in self.evidence.doubts) * self.evidence.rows.customers[cells].sum()
-        if profit or variance or unmeasured:
-            biases = np.array([*from_doubts, from_extrapolation, unmeasured, -unmeasured, margin, -margin])
-        else:
-            biases = np.zeros(0)
+        biases = np.array(self._from_other_customers(cells, mix))
+        if profit or variance:
+            biases = np.array([*self._from_doubts(arm_weights), from_extrapolation, *biases, margin, -margin])
         low = float(low + biases[biases < 0].sum())
         high = float(high + biases[biases > 0].sum())
         return Value(profit, low, high, variance**0.5)
+
+    def _from_doubts(self, arm_weights: Array) -> list[float]:
+        """What each doubt's shifts add to a total in which the arms' means have these (A,) weights."""
+        is_treated = self.evidence.rows.design.is_treated
+        compared = max(np.abs(arm_weights[is_treated]).sum(), np.abs(arm_weights[~is_treated]).sum())
+        share = min(compared / max(self._matched, _SMALLEST_WEIGHT), 1)
+        doubts = self.evidence.doubts
+        return [arm_weights @ shift / max(share, doubt.rows_at_stake) for doubt in doubts for shift in doubt.shifts]
+
+    def _from_other_customers(self, cells: Array, mix: Array) -> list[float]:
+        """The biases in a `mix` of the policies that come of serving customers unlike the rows used."""
+        reweighting = self.evidence.rows.sampling.reweighting
+        if not reweighting:
+            return []
+        sums = self.sums
+        unmatched_profit = sums.unmatched_profit[cells] @ mix
+        unknown = np.sum(np.abs(unmatched_profit) + np.abs(sums.unmatched_cost[cells] @ mix))
+        if not reweighting.tree:
+            return [unknown, -unknown]
+        # By the model, what the reweighted rows still lack of the customers that they stand for.
+        matched_profit = sums.profit[cells] @ mix - unmatched_profit
+        return [unknown, -unknown, matched_profit.sum() - self._scales[cells] @ sums.tested_profit[cells] @ mix]
 
     def _unseen_spread(self, cells: Array) -> Array:
         """(A,): what an arm with few events lacks of all the arms' mean squared error.
@@ -231,21 +250,25 @@ class Values:
 
 
 def _section_shapes(scorer: Scorer, count: int) -> list[tuple[int, ...]]:
-    """The shapes of the three sections of `_policy_sums`, for this many policies."""
-    return [scorer.tally_shape(count), (2, count, len(scorer.design.arms)), (len(PolicySums._fields), count)]
+    """The shapes of the four sections of `_policy_sums`, for this many policies."""
+    return [scorer.tally_shape(count), (2, count, len(scorer.design.arms)), (len(PolicySums._fields), count), (1,)]
 
 
-def _policy_sums(scorer: Scorer, space: OfferSpace, policies: Policies, by_model: bool, batch: Batch) -> Array:
-    """A batch's sums for P policies, as three sections flattened into one array.
+def _policy_sums(
+    scorer: Scorer, reweighting: Reweighting | None, space: OfferSpace, by_model: bool, policies: Policies, batch: Batch
+) -> Array:
+    """A batch's sums for P policies, as four sections flattened into one array.
 
     1. The tally of the scores.
     2. (2, P, A): by arm, the weighted sum and the sum of squares of contrast over propensity.
-    3. (6, P): the `PolicySums`.
+    3. (sums, P): the `PolicySums`.
+    4. The customers for whom no tested row stands.
     """
     mixtures = policies(batch)
     arm = np.maximum(batch.columns["arm"], 0)  # bincount takes no negative arm
     arm_count = len(scorer.design.arms)
-    weights = scorer.weights(batch)
+    ratios = reweighting.of_batch(batch.columns, len(arm)) if reweighting else np.ones(len(arm))
+    weights = scorer.weights(batch) * ratios
     untested = scorer.untested(batch)
     scores = []
     by_arm = []
@@ -255,23 +278,25 @@ def _policy_sums(scorer: Scorer, space: OfferSpace, policies: Policies, by_model
         components = []
         for chance, offers in mixture:
             if chance:
-                components.append([chance * each for each in _scored(scorer, space, offers, batch, untested, by_model)])
+                scored = _scored(scorer, space, offers, batch, untested, ratios, by_model)
+                components.append([chance * each for each in scored])
         score, contrast, figures = map(sum, zip(*components, strict=True))
 
         error_weight = np.nan_to_num(contrast / batch.columns[scorer.propensity])  # of a row's error, in its score
         arm_weights = np.bincount(arm, weights * error_weight, arm_count)
-        arm_squares = np.bincount(arm, error_weight**2, arm_count)
+        arm_squares = np.bincount(arm, (ratios * error_weight) ** 2, arm_count)
         scores.append(score)
         by_arm.append([arm_weights, arm_squares])
         sums.append(figures)
-    sections = [scorer.tally(batch, np.array(scores)), np.swapaxes(by_arm, 0, 1), np.transpose(sums)]
+    tally = scorer.tally(batch, np.array(scores), ratios)
+    sections = [tally, np.swapaxes(by_arm, 0, 1), np.transpose(sums), batch.weights[ratios == 0].sum()]
     return np.concatenate([section.ravel() for section in sections])
 
 
 def _scored(
-    scorer: Scorer, space: OfferSpace, offers: Array, batch: Batch, untested: Array, by_model: bool
+    scorer: Scorer, space: OfferSpace, offers: Array, batch: Batch, untested: Array, ratios: Array, by_model: bool
 ) -> tuple[Array, Array, Array]:
-    """For (N, D) offers: the (N,) scores and contrasts, and the (6,) `PolicySums`."""
+    """For (N, D) offers and the rows' (N,) `Reweighting.ratios`: the (N,) scores and contrasts, and `PolicySums`."""
     design = scorer.design
     customers = batch.unweighted.T
     arm = batch.columns["arm"]
@@ -298,13 +323,17 @@ def _scored(
         if len(arms) < 2:
             is_unmeasurable[outside_rows] = True
 
+    weights = scorer.weights(batch) * ratios
     flattened = 0.0
     if (capped < offers).any():
         # The capped offers' effect, at the full offers' cost.
         effect = space.profit(capped, customers) + space.cost(capped, customers)
         capped_scores = scorer.scores(batch, effect - cost, design.contrast(capped, arm, untested))
-        flattened = scorer.weights(batch) @ (capped_scores - scores)
-    totals = np.array([profit, cost, ~is_vacant(offers), is_outside, is_unmeasurable]) @ batch.weights
+        flattened = weights @ (capped_scores - scores)
+    is_offered = ~is_vacant(offers)
+    is_matched = ratios > 0
+    totals = np.array([profit, cost, is_offered, is_outside & is_matched, is_unmeasurable & is_matched]) @ batch.weights
+    unmatched = np.array([is_offered, profit, cost])[:, ~is_matched] @ batch.weights[~is_matched]
     if design.paid_on and not by_model:
         scores = scores - scorer.cost_errors(batch, offers, untested)
-    return scores, contrast, np.append(totals, flattened)
+    return scores, contrast, np.array([*totals, flattened, *unmatched, weights @ profit])

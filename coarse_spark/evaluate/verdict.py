@@ -20,7 +20,7 @@ FULL = -1
 UNRESTRICTED = -4  # and where the chosen one is a tree, this comes before them
 ASSUMPTION = (
     "Held-out profit assumes that arms were assigned at random given the features, that rows without an outcome are "
-    "like the rest, and that between two tested levels the effect follows the curve's shape."
+    "like others with the same features, and that between two tested levels the effect follows the curve's shape."
 )
 _FEWEST_EVENTS = 10  # expected in the control group and among the treated; the usual bar for a normal approximation
 _FEWEST_CLUSTERS = 8  # for any claim to be made
@@ -232,19 +232,17 @@ def _shortages(values: Values, cells: Array) -> tuple[list[str], float]:
 
 def _unmeasured(values: Values, cells: Array) -> list[str]:
     """The doubts about customers whose profit is unknown: for want of outcomes, or of tested levels."""
-    rows = values.evidence.rows
     doubts = []
-    unmeasured_share = values.unmeasured_share[cells]
-    customers = rows.customers[cells]
-    if unmeasured_share @ customers > _NOTABLE_SHARE * customers.sum():
-        markets = np.unique(rows.market_of[cells[unmeasured_share > 0]])
-        names = listing(rows.market_names[market] for market in markets)
+    offered = values.sums.offered[cells, CHOSEN].sum()
+    unmatched = values.sums.unmatched[cells, CHOSEN].sum()
+    reweighting = values.evidence.rows.sampling.reweighting
+    if reweighting and unmatched > _NOTABLE_SHARE * offered:
         doubts.append(
-            f"Too few rows have an outcome to stand for all the customers of {names}. Their profit is unknown, and "
-            "counts as 0. Test offers there, or leave those markets out."
+            f"About {counted(unmatched, 'customer')} who would get an offer are like next to no tested row, in "
+            f"{listing(reweighting.differing)}. Their profit is unknown, and counts as 0, give or take their cost and "
+            "predicted profit. Test offers on them, or keep them out with offers.<name>.eligible."
         )
     unmeasurable = values.sums.unmeasurable[cells, CHOSEN].sum()
-    offered = values.sums.offered[cells, CHOSEN].sum()
     if unmeasurable > _NOTABLE_SHARE * offered:
         doubts.append(
             f"About {counted(unmeasurable, 'customer')} would get a level that this experiment cannot value, as it "

@@ -185,6 +185,7 @@ def _evaluated(
         format_version=VERSIONS["summary"],
         version=__version__,
         input=check.input,
+        ledger=check.ledger,
         held_out=total,
         assumption=ASSUMPTION,
         results=[_market_totals(values, policy, market) for market in markets],

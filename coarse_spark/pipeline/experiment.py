@@ -56,6 +56,7 @@ class Experiment:
         design: The arms, and who could not have got which.
         doubts: What those checks found.
         sampling: What bears on how far the rows can be trusted.
+        ledger: What became of each arm's rows.
 
     Raises:
         InputError: If an arm is too small, or the groups and clusters cannot both stay whole in folds.
@@ -95,7 +96,11 @@ class Experiment:
         rows = survey.keyed_rows(rows, spec, columns, design, features, settings.row_keys(), kept, is_compared)
         if self.repeats and spec.wave:
             rows = with_last_rows_served(rows, spec, specs[spec.wave], settings.seed)
-        surveyed = survey.take_survey(rows, self.row_count, spec, covariates, parameters.cost_columns)
+        set_aside = None
+        if checked.bad is not None:
+            set_aside = survey.set_aside_rows(checked.bad, spec, columns, design, is_compared)
+        used = int(design.rows.sum())
+        surveyed = survey.take_survey(rows, self.row_count, used, spec, covariates, parameters.cost_columns, set_aside)
         names = [offer_type.name for offer_type in parameters.types]
         eligible = [offer_type.eligible for offer_type in parameters.types]
         examination = examine(surveyed, design, features, spec, names, eligible, covariates, self.repeats)
@@ -120,6 +125,7 @@ class Experiment:
         self.doubts = examination.doubts + dependences + _undeclared_negative_levels(self.design, settings.offers)
         self.doubts += uncompared_rows(spec, uncompared)
         self.sampling = examination.sampling
+        self.ledger = examination.ledger
         exploration_of(settings, self.design)  # what it would refuse is found now
 
     def unordered_codes(self) -> list[str]:
@@ -172,7 +178,7 @@ class Experiment:
         """
         settings = self._settings
         model = curves.model
-        carried = self._features.columns(curves.rows)
+        carried = self._covariates.columns(curves.rows)
         if settings.is_limited:
             carried["tie_breaker"] = internal("key")
         carried.update(more or {})

@@ -43,7 +43,10 @@ def input_check(source: str, checked: Checked, experiment: Experiment | None) ->
         rejected=checked.rejected,
         without_outcome_or_arm=unobserved,
     )
-    return InputCheck(input=counts, warnings=warnings)
+    check = InputCheck(input=counts, warnings=warnings)
+    if experiment:
+        check.ledger = plain(experiment.ledger)
+    return check
 
 
 class Publication:
@@ -71,6 +74,9 @@ class Publication:
             held_out=None,
             study=None,
         )
+        if check.ledger:
+            self.summary.ledger = check.ledger
+            self.add({"ledger": pd.DataFrame(check.ledger).astype({"planned": float, "rows_per_unit": float})})
         if checked.rejects is not None:
             self.summary.rejects = self.path("rejects")
             write_parquet(checked.rejects, self.summary.rejects)

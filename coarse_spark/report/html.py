@@ -24,6 +24,11 @@ _SECTIONS = {
         "Held-out customers in tenths by predicted effect, averaged over the tested levels; a model that ranks them "
         "well gives a measured line that rises. Where it predicts the same for all, the tenths are random.",
     ),
+    model_sections.ledger: (
+        "Rows by arm",
+        "What became of each arm's rows. The arms are comparable only if each lost about the same share; a column "
+        "that would be all zeros is left out.",
+    ),
     model_sections.outcome_by_arm: (
         "Outcome by arm",
         "The mean outcome in each arm, with its 95% interval; its distance from the control line is not "

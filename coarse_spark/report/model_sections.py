@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter1d
 from coarse_spark.report.charts import BLUE, GREY, ORANGE, RED, Chart
 from coarse_spark.report.formatting import amount, count, fixed, level, p_value, percent
 from coarse_spark.report.layout import Panel, Table, by_offer, frame, has_values
+from coarse_spark.report.ledger import ledger_columns
 from coarse_spark.report.wording import terms
 from coarse_spark.summary import Summary
 
@@ -37,6 +38,19 @@ _OUTCOMES = {
     "positive": "the outcome by a percentage",
     "continuous": "the outcome, smoothly in the features",
 }
+
+
+def ledger(summary: Summary) -> Iterator[Panel]:
+    """List what became of each arm's rows.
+
+    Args:
+        summary: What the job found. This reads its `ledger`.
+
+    Yields:
+        One panel with a table. Nothing without an experiment.
+    """
+    if summary.ledger:
+        yield Panel(table=Table(ledger_columns(summary.ledger)))
 
 
 def outcome_by_arm(summary: Summary) -> Iterator[Panel | Table]:

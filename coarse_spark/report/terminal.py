@@ -12,6 +12,7 @@ from rich.text import Text
 from coarse_spark.errors import counted
 from coarse_spark.report import wording
 from coarse_spark.report.formatting import MISSING, amount, count, interval, known, level, percent
+from coarse_spark.report.ledger import ledger_columns
 from coarse_spark.summary import (
     OUR_METHOD,
     Assigned,
@@ -83,7 +84,7 @@ def print_summary(summary: Summary, console: Console) -> None:
 
 
 def print_check(check: InputCheck, console: Console) -> None:
-    """Print how many customers are usable, any warnings, and the `experiment` block that would settle them.
+    """Print how many customers are usable, any ledger and warnings, and the `experiment` block that would settle them.
 
     Args:
         check: What `check` found.
@@ -92,6 +93,9 @@ def print_check(check: InputCheck, console: Console) -> None:
     usable = counted(check.input.customers, "customer")
     state = "can be used" if check.warnings else "are sound"
     console.print(_text(f"The config and its input {state}: {usable} in {check.input.source}."), soft_wrap=True)
+    if check.ledger:
+        _print_heading("Rows by arm", console)
+        console.print(_table(ledger_columns(check.ledger), "Arm"))
     _print_warnings(check.warnings, console)
     if check.proposed and check.proposed.changes:
         changes = "; ".join(check.proposed.changes)

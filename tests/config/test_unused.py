@@ -22,6 +22,7 @@ ALWAYS = """
     experiment.outcome.unknown experiment.real_values experiment.categories experiment.recorded_after
     experiment.propensity.method experiment.propensity.column experiment.propensity.by
     experiment.wave experiment.count experiment.adjust_for experiment.outcome.value
+    experiment.propensity.planned experiment.outcome.observed experiment.outcome.window
     input.path input.table input.decimal input.percent output.path output.table output.keep
     study.segments study.draws study.baselines study.rounding study.surplus study.covariates
     study.current_offer.offer study.current_offer.level study.first_step_uncertainty mlflow.enabled mlflow.register_as

@@ -180,10 +180,12 @@ def test_outcomes_lost_at_random_raise_no_doubt():
 
 
 def test_a_few_rows_do_not_stand_for_a_market():
-    case = case_of("unmeasured_market")
+    case = case_of("unmeasured_market", seed=1)
     case.table.loc[6_000, ["dose", "sales"]] = 1, 60
-    policy, record, _ = local.fit(case.table, case.config)
-    assert "all the customers of 'new'" in record["verdict"] and covers(case, policy.predict(case.table), record)
+    policy, record, said = local.fit(case.table, case.config)
+    assigned = policy.predict(case.table)
+    assert "'area' is 'new'" in " ".join(said) and covers(case, assigned, record)
+    assert assigned["offer"][case.table["area"] == "new"].isna().all()
     assert abs(record["profit"]) < 3_000
     assert not any(result["held_out"]["offers_pay"] for result in policy.results)
 

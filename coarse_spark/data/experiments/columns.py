@@ -9,6 +9,7 @@ from coarse_spark.core import Design, Linear
 from coarse_spark.core.design import NO_TYPE
 from coarse_spark.data.checks import Fault
 from coarse_spark.data.experiments.arms import design_of, with_paid_ceiling, with_paid_ceilings
+from coarse_spark.data.experiments.fates import Fate, fate_of
 from coarse_spark.data.experiments.levels import to_digits
 from coarse_spark.data.experiments.row_arms import RowArms
 from coarse_spark.data.experiments.unknown import without_unknown
@@ -33,6 +34,7 @@ class ExperimentColumns:
         raw_outcome: Its outcome in the column's units, with 0 for a gap under `missing: zero`, times any `value`.
         outcome: Its outcome in money, before the offer's cost is taken off.
         modelled_outcome: The same for each unit of any `outcome.value`. The models learn this.
+        fate: Its `Fate`. One that is not mature has no outcome.
         observed: Whether it has both an arm and an outcome.
         paid: By name, each column that a cost is paid on, with 0 for a gap.
         faults: The ways in which a row can be unusable, for the row checks.
@@ -54,6 +56,9 @@ class ExperimentColumns:
         if experiment.outcome.missing == "zero":
             self.raw_outcome = F.when(is_missing(self.raw_outcome), 0.0).otherwise(self.raw_outcome)
         self.raw_outcome = without_unknown(self.raw_outcome, experiment.outcome.unknown)
+        self.fate = fate_of(df, experiment.outcome, has_outcome=~is_missing(self.raw_outcome))
+        if experiment.outcome.observed:
+            self.raw_outcome = F.when(self.fate != Fate.NOT_MATURE.value, self.raw_outcome)
         self.observed = self.arms.offer_type.isNotNull() & ~is_missing(self.raw_outcome)
         self.modelled_outcome = self.raw_outcome * experiment.outcome.scale
         if experiment.outcome.value:

@@ -13,6 +13,7 @@ from pyspark.sql.types import BooleanType, NullType, NumericType, StringType
 from coarse_spark.config.experiment import NO_OFFER_LEVEL, ON_LEVEL, ExperimentSpec
 from coarse_spark.core.design import NO_TYPE
 from coarse_spark.data.checks import Fault
+from coarse_spark.data.experiments.fates import NOT_NAMED
 from coarse_spark.data.names import folded
 from coarse_spark.errors import InputError, listing, suggestion
 from coarse_spark.spark.frames import is_missing, number, text
@@ -39,12 +40,14 @@ class LevelVectors:
         of_bundle: Each type's level by its name, for a row with several; 0 where the type is left out. It is empty
             if no row can have several.
         faults: The ways in which a row's levels can be unusable.
+        named: The type that its label names, if it has no level of that type or level 0; otherwise NOT_NAMED.
     """
 
     offer_type: Column
     level: Column
     of_bundle: dict[str, Column] = field(default_factory=dict)
     faults: list[Fault] = field(default_factory=list)
+    named: Column = field(default_factory=lambda: F.lit(NOT_NAMED))
 
     def equal_to(self, levels: Mapping[str, float], names: list[str]) -> Column:
         """Find the rows that got an offer.
@@ -185,9 +188,10 @@ def _from_labels(df: DataFrame, experiment: ExperimentSpec, label: Column, level
     # Whether a level is 0 or missing does not depend on its rounding, which Spark would otherwise repeat for each.
     got_nothing = (own_level == NO_OFFER_LEVEL) | (named_type == NO_TYPE)
     offer_type = F.when(got_nothing, NO_TYPE).when(~is_missing(own_level), named_type)
+    named = F.when((named_type >= 0) & (got_nothing | is_missing(own_level)), named_type).otherwise(NOT_NAMED)
     bundles = {value: _parts(value, experiment) for value, d in types.items() if d == SEVERAL_TYPES}
     if not bundles:
-        return LevelVectors(offer_type, own_level, faults=faults)
+        return LevelVectors(offer_type, own_level, faults=faults, named=named)
 
     columns = {folded(name): name for name in df.columns}
     part_levels = {}
@@ -205,7 +209,7 @@ def _from_labels(df: DataFrame, experiment: ExperimentSpec, label: Column, level
         is_part = label.isin([value for value, parts in bundles.items() if name in parts])
         of_bundle[name] = F.when(is_part, part_level).otherwise(NO_OFFER_LEVEL)
     offer_type = F.when(label.isin(list(bundles)), SEVERAL_TYPES).otherwise(offer_type)
-    return LevelVectors(offer_type, own_level, of_bundle, faults)
+    return LevelVectors(offer_type, own_level, of_bundle, faults, named)
 
 
 def _types_by_label(

@@ -1,8 +1,9 @@
 """An experiment's rows with their keys and folds, and the small tables that its checks read."""
 
+import operator
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
+from functools import partial, reduce
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,11 @@ from coarse_spark.config.experiment import ExperimentSpec
 from coarse_spark.core import Design
 from coarse_spark.core.design import NO_ARM
 from coarse_spark.core.matrix import INTERNAL
+from coarse_spark.data.experiments.clusters import clusters_of
 from coarse_spark.data.experiments.columns import ExperimentColumns
 from coarse_spark.data.experiments.counts import MEMBER
 from coarse_spark.data.experiments.extremes import find_extremes
+from coarse_spark.data.experiments.fates import NOT_NAMED, Fate
 from coarse_spark.data.experiments.strata import code_of, stratum_of
 from coarse_spark.data.experiments.unknown import suspect_sums, suspects_in
 from coarse_spark.data.features import Features
@@ -40,9 +43,10 @@ MOST_COPIES = 100  # a larger group of equal rows is a kind of customer, not one
 LISTED_CLUSTERS = 10_000  # so few are dealt to folds by arm; more fall evenly by their hashes
 _TELLING_FEATURES = 4  # so many, with the most distinct values, are tried for telling rows apart
 _COMPARED_ROWS = 300_000  # copies in 0.2% of the rows would show hundreds of times
+_LARGEST_WEIGHT = 1e15  # of a row that was set aside; a larger one is what is wrong with it
 NO_EQUAL_ROWS = pd.DataFrame(columns=["with_outcome", "size", "one_arm", "groups"], dtype=int)
 
-# What `Survey.by_arm` adds up, as SQL on a row's weight `w`, outcome `y` and known propensity `p`.
+# What `Survey.by_arm` adds up, as SQL on a row's weight `w`, outcome `y`, known propensity `p` and count `n`.
 _BY_ARM = {
     "assigned": "count(*)",
     "rows": "count(y)",
@@ -56,7 +60,11 @@ _BY_ARM = {
     "largest": "max(abs(y))",
     "inverse": "sum(IF(y IS NULL, 0, w / p))",
     "inverse_square": "sum(IF(y IS NULL, 0, pow(w / p, 2)))",
+    "weight_squares": "sum(w * w)",
+    "counted": "sum(n)",
 }
+_ARM_KEYS = ["market", "stratum", "wave", "arm"]
+FATE_KEYS = [*_ARM_KEYS, "eligible", "fate", "named"]
 
 
 @dataclass(frozen=True)
@@ -77,6 +85,10 @@ class Survey:
         cluster_size: The rows in the average row's cluster.
         count: The number of rows that the sample was drawn from.
         suspects: Outcomes that may stand for "unknown". `by_arm` has their `suspect_sums` too.
+        fates: The sums of `by_arm` for each of `FATE_KEYS`, where `eligible` is whether every offer is allowed. Here
+            `rows` and `customers` count every row, those with NO_ARM and those set aside too.
+        tested: As `sample`, but of the rows used alone, so that it is as large however few of the table they are.
+        units: With clusters, their sizes by arm, as `clusters_of` gives them.
     """
 
     by_arm: pd.DataFrame
@@ -88,6 +100,9 @@ class Survey:
     cluster_size: float = 1.0
     count: int = 0
     suspects: tuple[float, ...] = ()
+    fates: pd.DataFrame = field(kw_only=True)
+    tested: pd.DataFrame = field(kw_only=True)
+    units: pd.DataFrame | None = None
 
 
 def keyed_rows(
@@ -117,7 +132,7 @@ def keyed_rows(
         columns, `weight`, `unit` and `arm`. Its `unit` is what was randomised: its cluster, or itself. Its `arm` is the
         assigned one, or NO_ARM if it has no outcome. It also has its `stratum` and `wave`; `modelled_outcome`, which
         leaves out `outcome.value`; whether it `is_served`, as one row of each customer is; and the `customers` that it
-        stands for in totals.
+        stands for in totals. The ledger reads its `fate`, and the type that its label `named`.
     """
     # Single precision, so that a file saved in it gets the same folds.
     content = [
@@ -140,6 +155,8 @@ def keyed_rows(
         "outcome": columns.outcome,
         "modelled_outcome": columns.modelled_outcome,
         "known": columns.known_propensity,
+        "fate": columns.fate,
+        "named": columns.arms.vectors.named,
         "stratum": stratum_of(df, experiment),
         "wave": code_of(df, [experiment.wave] if experiment.wave else []),
         "is_served": F.col(MEMBER) == 0 if experiment.count else F.lit(True),
@@ -156,17 +173,66 @@ def keyed_rows(
     return df.withColumns({f"{INTERNAL}unit": unit, f"{INTERNAL}arm": arm})
 
 
+def set_aside_rows(
+    df: DataFrame, experiment: ExperimentSpec, columns: ExperimentColumns, design: Design, is_compared: Column
+) -> DataFrame:
+    """Give the rows that were set aside those of the columns of `keyed_rows` that the ledger counts by.
+
+    Args:
+        df: `Checked.bad`.
+        experiment: The experiment, as it was stated.
+        columns: Its columns.
+        design: Its arms.
+        is_compared: As for `keyed_rows`.
+
+    Returns:
+        The rows, without outcomes. A weight or a count that cannot be used is taken as 1.
+    """
+    name = experiment.weight or experiment.count
+    weight = number(df, name) if name else F.lit(1.0)
+    added = {
+        "assigned": F.when(is_compared, columns.arms.assigned(design)).otherwise(NO_ARM),
+        "arm": F.lit(NO_ARM),
+        "stratum": stratum_of(df, experiment),
+        "wave": code_of(df, [experiment.wave] if experiment.wave else []),
+        "weight": F.when((weight > 0) & (weight < _LARGEST_WEIGHT), weight).otherwise(1.0),
+        "raw_outcome": F.lit(None).cast("double"),
+        "outcome": F.lit(None).cast("double"),
+        "known": F.lit(None).cast("double"),
+        "fate": F.lit(Fate.SET_ASIDE.value),
+        "named": F.lit(NOT_NAMED),
+    }
+    return with_columns(df, {INTERNAL + name: value for name, value in added.items()})
+
+
+def by_arm_and_fate(sums: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """`Survey.by_arm` and `Survey.fates`, from the sums for each of `FATE_KEYS`."""
+    sums = sums.sort_values(FATE_KEYS, ignore_index=True)
+    kept = sums[(sums["arm"] != NO_ARM) & (sums["fate"] != Fate.SET_ASIDE)]
+    totals = dict.fromkeys(sums.columns.drop(FATE_KEYS), "sum") | {"largest": "max"}
+    by_arm = kept.groupby(_ARM_KEYS, as_index=False, dropna=False).agg(totals)
+    return by_arm, sums.assign(rows=sums["counted"], customers=sums["assigned_customers"])
+
+
 def take_survey(
-    rows: DataFrame, count: int, experiment: ExperimentSpec, features: Features, costs: list[str]
+    rows: DataFrame,
+    count: int,
+    used: int,
+    experiment: ExperimentSpec,
+    features: Features,
+    costs: list[str],
+    set_aside: DataFrame | None,
 ) -> Survey:
     """Collect the tables that the experiment's checks read.
 
     Args:
         rows: The result of `keyed_rows`.
         count: The number of those rows.
+        used: How many of them have an arm and an outcome.
         experiment: The experiment. If it has clusters, they are counted, and equal rows are not looked for.
         features: Its covariates, which include any market.
         costs: The cost columns, which the sample holds as `cost_<n>`.
+        set_aside: The result of `set_aside_rows`, if any were.
 
     Returns:
         The survey.
@@ -174,22 +240,23 @@ def take_survey(
     inputs = features.columns(rows)
     observed = internal("arm") >= 0
     market = inputs[features.aliases[features.names.index(experiment.market)]] if experiment.market else F.lit(0.0)
-    sample = _sample(rows, count, inputs, costs, experiment.number_columns)
+    sample, tested = _samples(rows, count, used, inputs, costs, experiment.number_columns)
     suspects = suspects_in(sample, count, experiment)
-    by_arm = _sums_by_arm(rows, market, observed, suspects)
+    by_arm, fates = by_arm_and_fate(_sums_by_fate(rows, set_aside, experiment, features, suspects))
     centre = np.nan_to_num(sample["outcome"][sample["arm"] >= 0].median()).item()
     extremes = find_extremes(rows.where(observed), by_arm, centre, experiment.id, experiment.baseline_name)
-    survey = partial(Survey, count=count, suspects=suspects)
+    survey = partial(Survey, count=count, suspects=suspects, fates=fates, tested=tested)
     if not experiment.cluster:
         if experiment.count or _are_distinct(rows, count, inputs, sample):
             return survey(by_arm, sample, extremes, NO_EQUAL_ROWS)
         return survey(by_arm, sample, extremes, _equal_rows(rows.where(observed), features))
 
-    units = selected(rows, {"unit": internal("unit"), "arm": F.when(observed, internal("arm"))}).groupBy("unit")
-    clusters = units.agg(F.expr("coalesce(min(arm), -1) AS arm"), F.count("arm").alias("rows"))
-    cluster_count, cluster_size = clusters.selectExpr("count(*)", "sum(double(rows) * rows) / sum(rows)").collect()[0]
+    clusters, units = clusters_of(rows, market)
+    cluster_count = int(units["units"].sum())
+    cluster_size = float(units["used_squares"].sum() / units["used"].sum())
+    units = units[units["arm"] != NO_ARM]
     listed = to_pandas(clusters).sort_values(["arm", "unit"]) if cluster_count <= LISTED_CLUSTERS else None
-    return survey(by_arm, sample, extremes, pd.DataFrame(), listed, cluster_count, cluster_size)
+    return survey(by_arm, sample, extremes, pd.DataFrame(), listed, cluster_count, cluster_size, units=units)
 
 
 def with_copies_as_units(rows: DataFrame, features: Features, with_outcome: bool) -> DataFrame:
@@ -262,34 +329,53 @@ def with_groups_in_folds(rows: DataFrame, folds: int, within: str, seed: int) ->
     return rows.join(F.broadcast(lookup), group).drop(group)
 
 
-def _sums_by_arm(rows: DataFrame, market: Column, observed: Column, suspects: tuple[float, ...]) -> pd.DataFrame:
-    """`Survey.by_arm`, over the rows that were assigned an arm."""
-    columns = {
-        "market": market,
-        "stratum": internal("stratum"),
-        "wave": internal("wave"),
-        "arm": internal("assigned"),
-        "w": internal("weight"),
-        "y": F.when(observed, internal("raw_outcome")),
-        "p": internal("known"),
-        "m": internal("outcome"),
-    }
-    assigned = selected(rows.where(internal("assigned") >= 0), columns)
-    sums = [F.expr(sql).alias(name) for name, sql in (_BY_ARM | suspect_sums(suspects)).items()]
-    return to_pandas(assigned.groupBy("market", "stratum", "wave", "arm").agg(*sums))
-
-
-def _sample(
-    rows: DataFrame, count: int, inputs: dict[str, Column], costs: list[str], numbers: list[str]
+def _sums_by_fate(
+    rows: DataFrame,
+    set_aside: DataFrame | None,
+    experiment: ExperimentSpec,
+    features: Features,
+    suspects: tuple[float, ...],
 ) -> pd.DataFrame:
-    """`Survey.sample`, drawn from `count` rows by their keys and sorted by them."""
-    share = min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(1, len(inputs))) / count
+    """The sums in `_BY_ARM` for each of `FATE_KEYS`, in one query."""
+
+    def terms(df: DataFrame, count: Column) -> DataFrame:
+        inputs = dict(zip(features.names, features.columns(df).values(), strict=True))
+        flags = [~inputs[name].eqNullSafe(0) for name in experiment.eligible]
+        columns = {
+            "market": inputs[experiment.market] if experiment.market else F.lit(0.0),
+            **{name: internal(name) for name in ("stratum", "wave", "fate", "named")},
+            "arm": internal("assigned"),
+            "eligible": reduce(operator.and_, flags, F.lit(True)),
+            "w": internal("weight"),
+            "y": F.when(internal("arm") >= 0, internal("raw_outcome")),
+            "p": internal("known"),
+            "m": internal("outcome"),
+            "n": count.cast("long"),
+        }
+        return selected(df, columns)
+
+    all_terms = terms(rows, F.lit(1))
+    if set_aside is not None:
+        all_terms = all_terms.union(terms(set_aside, internal("weight") if experiment.count else F.lit(1)))
+    sums = [F.expr(sql).alias(name) for name, sql in (_BY_ARM | suspect_sums(suspects)).items()]
+    return to_pandas(all_terms.groupBy(*FATE_KEYS).agg(*sums))
+
+
+def _samples(
+    rows: DataFrame, count: int, used: int, inputs: dict[str, Column], costs: list[str], numbers: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """`Survey.sample` of `count` rows and `Survey.tested` of the `used` ones, drawn and sorted by their keys."""
+    size = min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(1, len(inputs)))
     columns = inputs | {"key": internal("key"), "arm": internal("arm"), "outcome": internal("raw_outcome")}
     columns |= {name: internal(name) for name in ("stratum", "weight", "is_served", "unit")}
     columns |= {f"cost_{place}": number(rows, name) for place, name in enumerate(costs)}
     columns |= {f"number_{place}": number(rows, name) for place, name in enumerate(numbers)}
-    sampled = rows.where(uniform(internal("key")) < share)
-    return to_pandas(selected(sampled, columns)).sort_values("key")
+    draw = uniform(internal("key"))
+    columns["is_sampled"] = draw < size / count
+    share = F.when(internal("arm") >= 0, size / used).otherwise(size / count) if used < count else size / count
+    both = to_pandas(selected(rows.where(draw < share), columns)).sort_values("key")
+    is_sampled = both.pop("is_sampled")
+    return both[is_sampled], both[both["arm"] >= 0]
 
 
 def _content(rows: DataFrame, features: Features, with_outcome: bool) -> Column:

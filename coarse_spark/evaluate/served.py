@@ -1,0 +1,130 @@
+"""Whether an experiment's customers who get offers resemble those whose rows are used."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from coarse_spark.config.experiment import ExperimentSpec
+from coarse_spark.core import Design, Gap
+from coarse_spark.core.design import NO_ARM
+from coarse_spark.data.experiments.fates import USED, Fate
+from coarse_spark.data.experiments.survey import Survey
+from coarse_spark.data.features import Features
+from coarse_spark.errors import counted, listing
+from coarse_spark.evaluate.doubts import Doubt
+from coarse_spark.evaluate.populations import NO_BOUND, Comparison, Population, compare, outside_values
+from coarse_spark.evaluate.reweighting import Reweighting
+
+_SHOWN_VALUES = 4  # of one column, in a message
+
+
+def check_served(
+    survey: Survey, design: Design, covariates: Features, experiment: ExperimentSpec, cluster_size: float
+) -> tuple[Design, Reweighting | None, list[Doubt]]:
+    """Compare the rows that are not used, for want of an arm or an outcome, with those that are.
+
+    Args:
+        survey: The small tables that summarise the experiment's rows.
+        design: Its arms.
+        covariates: The model's features, and then the columns that are only adjusted for.
+        experiment: How it was stated.
+        cluster_size: The rows in the average row's cluster.
+
+    Returns:
+        The design, with every offer closed where a feature is outside the support; how to reweight the rows used, if
+        they need it; and the warnings.
+    """
+    counts = survey.fates[survey.fates["fate"] != Fate.SET_ASIDE]
+    is_used = (counts["arm"] != NO_ARM) & counts["fate"].isin(USED)
+    if is_used.all():
+        return design, None, []
+
+    def population(sample: pd.DataFrame, whole: pd.DataFrame) -> Population:
+        weights = sample["weight"].to_numpy(float)
+        scale = whole["customers"].sum() / weights.sum() if len(sample) else 1.0
+        design_effect = 1 + (cluster_size - 1) * len(sample) / whole["rows"].sum()  # of the clusters, within the sample
+        return Population(covariates.matrix(sample), scale * weights, design_effect)
+
+    markets: list[Gap] = []
+    if experiment.market:  # they are judged on all their rows, as a small one may be missing from the sample
+        codes = covariates.coded(experiment.market, counts["market"].to_numpy(float))
+        rows = counts["rows"].to_numpy() / cluster_size
+        column = covariates.names.index(experiment.market)
+        markets = outside_values(codes, rows * is_used, rows * ~is_used, True, column, len(covariates.names))
+
+    tested = population(survey.tested, counts[is_used])
+    others = population(survey.sample[survey.sample["arm"] == NO_ARM], counts[~is_used])
+    # A wave says when a row was drawn, and not what kind of customer it is.
+    ignored = [experiment.wave] if experiment.wave else []
+    comparison = compare(tested, others, covariates, known=markets, ignored=ignored)
+    if not comparison:
+        return design, None, []
+
+    features = experiment.model_features
+    offers = tuple(np.flatnonzero(design.is_treated).tolist())
+    closed = [replace(gap, arms=offers) for gap in comparison.reweighting.outside if (gap.feature or 0) < len(features)]
+    design = replace(design, gaps=(*design.gaps, *closed))
+    return design, comparison.reweighting, warnings_of(comparison, features, experiment.market)
+
+
+def warnings_of(comparison: Comparison, features: list[str], market: str | None) -> list[Doubt]:
+    """Put a comparison into words.
+
+    Args:
+        comparison: What `compare` found.
+        features: The columns that the policy can see.
+        market: The market's column. Totals are always scaled within it, so a different mix of markets is no news.
+
+    Returns:
+        A warning for each column with values outside the support, and one for any other difference.
+    """
+    covariates = comparison.reweighting.covariates
+    by_column: dict[str, list[tuple[float, Gap]]] = {}
+    for gap, customers in zip(comparison.reweighting.outside, comparison.outside, strict=True):
+        by_column.setdefault(covariates.names[gap.feature or 0], []).append((customers, gap))
+
+    doubts = []
+    for name, found in by_column.items():
+        found.sort(key=lambda pair: -pair[0])
+        values = [_values_of(gap, name, covariates) for _, gap in found[:_SHOWN_VALUES]]
+        if len(found) > _SHOWN_VALUES:
+            values.append(f"one of {len(found) - _SHOWN_VALUES:,} more")
+        affected = counted(sum(customers for customers, _ in found), "customer")
+        text = f"Next to nobody was tested where {name!r} is {', or '.join(values)}: about {affected}."
+        if name in features:
+            text += " A policy fitted here gives them no offer, and no profit is claimed for them. Test offers on them."
+        else:
+            text += (
+                f" The policy cannot see {name!r}, so they may get offers, but no profit is claimed for them. Test "
+                "offers on them, or keep them out with offers.<name>.eligible."
+            )
+        doubts.append(Doubt(text, decisive=False))
+
+    if set(comparison.differing) - {market}:
+        text = (
+            f"The customers without an arm or an outcome differ from those tested in {listing(comparison.differing)}. "
+            "Held-out profit reweights the tested rows to match them."
+        )
+        if comparison.unmatched:
+            text += (
+                f" About {counted(comparison.unmatched, 'customer')} are like next to no tested row in those columns "
+                "together. They may get offers, but no profit is claimed for them. Test offers on them, or keep them "
+                "out with offers.<name>.eligible."
+            )
+        doubts.append(Doubt(text, decisive=False))
+    return doubts
+
+
+def _values_of(gap: Gap, name: str, covariates: Features) -> str:
+    """The words that complete "where the column is ..."."""
+    if gap.low is None or gap.high is None:
+        return "empty or rare" if name in covariates.categories else "empty"
+    if name in covariates.categories:
+        return repr(covariates.categories[name][int(gap.low)])
+    bounds = []
+    if gap.low > -NO_BOUND:
+        bounds.append(f"above {np.nextafter(np.float32(gap.low), np.float32(-np.inf)):.6g}")
+    if gap.high < NO_BOUND:
+        bounds.append(f"below {np.nextafter(np.float32(gap.high), np.float32(np.inf)):.6g}")
+    return " and ".join(bounds) or "not empty"
