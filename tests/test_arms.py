@@ -60,10 +60,10 @@ def test_a_factorial_design_runs_from_a_csv_file_and_is_evaluated(spark, tmp_pat
 
     later = factorial(seed=1)
     evaluated = policy.evaluate(spark.createDataFrame(later), FACTORIAL)
-    for result, rows in ((summary, table), (evaluated, later)):
+    for held_out, rows in ((summary["held_out"], table), (evaluated, later)):
         true_profit = 13 * len(rows) if "bundles" in keys else np.where(rows["member"], 5, 3).sum()
-        assert result["held_out"]["profit"] == pytest.approx(true_profit, rel=0.05)
-        assert result["warnings"] == []
+        assert held_out["profit"] == pytest.approx(true_profit, rel=0.05)
+    assert summary["warnings"] == []
 
 
 @pytest.mark.slow
@@ -99,4 +99,4 @@ def test_codes_are_found_and_a_reminders_assignments_are_the_next_experiment(spa
     later["sales"] = 4 * responds * is_sent + rng.normal(size=rows)
     columns = {"outcome": "sales", "offer": "offer", "level": "level", "propensity": {"column": "chance"}, "folds": 2}
     evaluated = policy.evaluate(spark.createDataFrame(later), columns)
-    assert evaluated["held_out"]["profit"] == pytest.approx(2 * responds.sum(), rel=0.1)
+    assert evaluated["profit"] == pytest.approx(2 * responds.sum(), rel=0.1)

@@ -22,7 +22,7 @@ def test_narrow_runs_meet_where_the_outcome_jumps(steps):
     runs = runs_of(level, 6 * (level[:, None] >= steps).sum(axis=1) + rng.normal(0, 5, len(level)))
     for step in steps:
         above = runs.iloc[np.argmin(np.abs(runs["low"] - step))]
-        assert above["low"] == pytest.approx(step, abs=0.05) and above["high"] < step + 1.3
+        assert above["low"] == pytest.approx(step, abs=0.05) and above["high"] < step + 1.6
     assert runs["rows"].min() > 600
 
 

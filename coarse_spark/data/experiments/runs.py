@@ -15,7 +15,9 @@ _MOST_JUMPS = 2
 _JUMP_EVIDENCE = 6.0
 _SHARPNESS = 2.5  # how many times the change on either side of it a jump must be; a slope gives 1
 _WINDOW_SHARE = 1 / 10  # of the rows, which are compared on each side of a jump
-_BESIDE_JUMP_SHARE = 1 / 25  # of the rows, in the run on each side of a jump
+_BESIDE_JUMP_SHARE = 1 / 20  # of the rows, in the run on each side of a jump; the held-out value rests on one such run
+# The least size of the next run out, in ordinary runs. A nearer one would often beat the narrow run by noise alone.
+_WIDE_RUN = 1.5
 _MEDIAN_OF_SQUARE = 0.455  # of a standard normal variable
 
 
@@ -40,9 +42,10 @@ def pooled_runs(tested: pd.DataFrame, origin: float = 0.0) -> Array:
     run_count = int(np.clip(row_count // _ROWS_PER_RUN, _FEWEST_RUNS, most_runs))
     edges = row_count * np.arange(1, run_count) / run_count  # as counts of the rows below them
     narrow = max(_ROWS_PER_RUN, _BESIDE_JUMP_SHARE * row_count)
-    for jump in _jumps(tested):
-        others = edges[np.abs(edges - jump) > 2 * narrow]
-        edges = np.union1d(others, [jump - narrow, jump, jump + narrow])
+    jumps = _jumps(tested)
+    for jump in jumps:
+        edges = edges[np.abs(edges - jump) > narrow + _WIDE_RUN * row_count / run_count]
+    edges = np.union1d(edges, np.add.outer(jumps, [-narrow, 0, narrow]))
     middle_row = rows.cumsum() - rows / 2  # a level goes to the run that its middle row falls in
     runs = np.searchsorted(edges, middle_row, side="right")
     return runs + np.searchsorted(np.unique([0, origin]), tested["low"])  # so that no run spans 0 or the origin
