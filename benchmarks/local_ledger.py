@@ -23,7 +23,7 @@ def named_types(table: pd.DataFrame, experiment: ExperimentSpec) -> np.ndarray:
     """The type that a row's label names, if it has no level of that type, or level 0."""
     named = np.full(len(table), NOT_NAMED)
     if experiment.offer:
-        for d, (name, levels) in enumerate(level_vectors(table, experiment).items()):
+        for d, (name, levels) in enumerate(level_vectors(table, experiment)[list(experiment.offers)].items()):
             named[(table[experiment.offer] == name) & (levels.fillna(0) == 0)] = d
     return named
 

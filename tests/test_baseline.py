@@ -14,6 +14,7 @@ from coarse_spark.core import Batch, ConcaveCurve, FreeCurve
 from coarse_spark.core.usual import UsualOffer
 from coarse_spark.data.experiments.arms import design_of
 from coarse_spark.data.experiments.columns import ExperimentColumns
+from coarse_spark.evaluate.plan import plan_of
 from coarse_spark.study.surplus import Valuation
 from tests import builders, oracles
 from tests.solve.helpers import LEVELS, fitted
@@ -135,6 +136,27 @@ def test_mistakes_are_refused(experiment, offer, words):
     with pytest.raises(InputError, match=words):
         validated(Settings, case.config, "the config")
         local.fit(case.table, case.config)
+
+
+@pytest.mark.parametrize(
+    ("planned", "members"),
+    [
+        ({"coupon": {4: 0.4, 8: 0.4, 0: 0.2}}, [[1, 0, 0], [0, 1, 0], [0, 0, 1]]),
+        ({"coupon": 0.8, "control": 0.2}, [[1, 1, 0], [0, 0, 1]]),
+        ({"coupon": {4: 0.5, 8: 0.5}}, [[1, 0], [0, 1]]),
+        ({"control": 0.5, "coupon": 0.5}, [[1, 0], [0, 1]]),
+    ],
+)
+def test_a_plan_names_business_as_usual_by_its_level(planned, members):
+    """The arms are the usual 4, then 8, and then any that got nothing."""
+    bundles = [{"coupon": 0.0}] * (len(members[0]) - 2)
+    tested = pd.DataFrame(
+        {"offer_type": [-1, 0, 1], "low": [0.0, 8, 1], "high": [0.0, 8, 1], "rows": 50, "customers": 50.0}
+    )
+    design = design_of(tested, ["coupon"], [ConcaveCurve()], False, bundles=bundles, usual=UsualOffer("coupon", 4.0))
+    experiment = {"outcome": "y", "level": "dose", "baseline": 4, "propensity": {"planned": planned}}
+    spec = Settings(offers={"coupon": {"cost": 1}}, experiment=experiment).experiment_spec()
+    assert plan_of(spec, design, ["coupon", "coupon 0"][: len(design.curves)]).members.tolist() == members
 
 
 def test_rows_are_read_against_the_baseline(spark):

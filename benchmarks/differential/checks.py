@@ -81,10 +81,19 @@ def _levels(given: pd.DataFrame, name: str) -> pd.Series:
 
 
 def _check_offers(config: dict, table: pd.DataFrame, given: pd.DataFrame) -> None:
-    assert (given["expected_cost"] >= -_ROUNDING).all(), "a cost is negative"
     full_cost = pd.Series(0.0, table.index)
+    usual_cost = pd.Series(0.0, table.index)
+    baseline = config.get("experiment", {}).get("baseline")
+    is_changed = given["segment"] != 0
+    if baseline:
+        kept = given[~is_changed]
+        assert ((kept["offer"] == baseline["offer"]) & (kept["level"] == baseline["level"])).all(), "not as usual"
+        levels = pd.Series(baseline["level"], table.index)
+        usual_cost = _full_costs(config["offers"][baseline["offer"]], table, levels) * is_changed
+    assert (given["expected_cost"] >= -usual_cost - _ROUNDING).all(), "a cost is negative"
     for name, offer in config["offers"].items():
-        levels = _levels(given, name).dropna()
+        levels = _levels(given, name)[is_changed].dropna()
+        levels = levels[levels != 0]  # which withdraws business as usual
         assert levels.between(offer.get("min", 0), offer.get("max", np.inf)).all(), f"{name} is out of bounds"
         assert levels.isin(offer.get("levels", levels)).all(), f"{name} has a level that is not listed"
         assert (levels % offer.get("step", levels) == 0).all(), f"{name} has a level between steps"
@@ -94,7 +103,7 @@ def _check_offers(config: dict, table: pd.DataFrame, given: pd.DataFrame) -> Non
     if any("paid_on" in offer["cost"] for offer in config["offers"].values()):
         assert (given["expected_cost"] <= full_cost * (1 + 1e-6)).all(), "the chance of paying is above 1"
     else:
-        assert np.allclose(given["expected_cost"], full_cost), "a cost is not the rate times the level"
+        assert np.allclose(given["expected_cost"], full_cost - usual_cost), "a cost is not as the config states it"
     if "same_offer_within" in config:
         assert (given["segment"].groupby(table["household"]).nunique() == 1).all(), "a household is split"
     if not (config.get("allow_no_offer", True) or "explore" in config or _may_be_barred(config)):
@@ -108,7 +117,8 @@ def _may_be_barred(config: dict) -> bool:
 def _full_costs(offer: dict, table: pd.DataFrame, levels: pd.Series) -> pd.Series:
     cost = offer["cost"]
     rate = table["price"].astype(float) if "column" in cost else cost["value"]
-    return (rate * levels.reindex(table.index) ** cost.get("exponent", 1)).fillna(0)
+    fixed = table["price"].astype(float) if cost.get("fixed") == "price" else cost.get("fixed", 0)
+    return (rate * levels.reindex(table.index) ** cost.get("exponent", 1) + fixed).fillna(0)
 
 
 def _check_limits(config: dict, given: pd.DataFrame, weights: pd.Series, markets: pd.Series) -> None:
@@ -128,6 +138,7 @@ def _check_limits(config: dict, given: pd.DataFrame, weights: pd.Series, markets
         check("min_return", limits["min_return"] * cost.sum(), weights @ given["expected_profit"] + cost.sum())
     for takers in weights[is_offered].groupby([markets, given["segment"]]).sum():
         check("min_customers", limits.get("min_customers", 0), takers)
+    is_offered &= given["level"] != 0  # nothing, in place of business as usual, is of no type
     for name, offer in config["offers"].items():
         check(
             f"{name}.max_customers",
@@ -135,7 +146,7 @@ def _check_limits(config: dict, given: pd.DataFrame, weights: pd.Series, markets
             offer.get("max_customers"),
         )
         # The assignments do not split a bundle's cost, so only the type alone is counted.
-        check(f"{name}.budget", cost[given["offer"] == name].sum(), offer.get("budget"))
+        check(f"{name}.budget", cost[is_offered & (given["offer"] == name)].sum(), offer.get("budget"))
 
 
 def _check_totals(summary: dict, given: pd.DataFrame, weights: pd.Series, markets: pd.Series) -> None:

@@ -140,6 +140,12 @@ class Design:
         return list(dict.fromkeys(name for name in names if name))
 
     @property
+    def withdrawn_arms(self) -> tuple[int, ...]:
+        """The arm of the rows that got nothing beside business as usual, if there is one. It is the last."""
+        has_one = self.usual and {self.usual.name: 0.0} in self.bundles
+        return (len(self.arms) - 1,) if has_one else ()
+
+    @property
     def baseline_name(self) -> str:
         """What a message calls the customers in the baseline arm."""
         return group_name(has_usual=bool(self.usual))

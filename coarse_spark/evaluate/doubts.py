@@ -55,6 +55,6 @@ def arm_name(design: Design, names: list[str], arm: int | np.integer) -> str:
     offer_type = design.arms[arm].offer_type
     if arm == design.baseline:
         return "business as usual" if design.usual else "control"
-    if len(design.arms_of(offer_type)) == 1:
+    if len(design.arms_of(offer_type)) == 1 and not design.curves[offer_type].origin:
         return names[offer_type]
     return f"{names[offer_type]} {design.levels[arm]:.4g}"

@@ -73,7 +73,7 @@ class Ledger:
         if self._plan:  # a type's share is split among its arms as their rows are
             members = self._plan.members
             planned = read[:-1] * ((read[:-1].sum() * self._plan.shares / (members @ read[:-1])) @ members)
-        offers = [*self._names, "control"]  # the control group's type is -1
+        offers = [*self._names, design.usual.name if design.usual else "control"]  # the baseline's type is -1
         table = pd.DataFrame(
             {
                 "offer": [*(offers[d] for d in design.offer_types), None],
@@ -204,7 +204,7 @@ class Ledger:
     def _relabelled(self) -> Iterator[_Finding]:
         """An offer's rows at level 0 may be controls by design. If so, their outcomes are like the other controls'."""
         used = self._having(USED)
-        controls = used[used["arm"] == self._design.baseline]
+        controls = used[used["arm"].isin(self._design.withdrawn_arms or [self._design.baseline])]
         is_moved = controls["named"] != NOT_NAMED
         moved = controls[is_moved]
         if abs(_z_of_difference(moved, controls[~is_moved], self._cluster_size)) < _RELABELLED_Z:

@@ -68,22 +68,37 @@ def plan_of(experiment: ExperimentSpec, design: Design, names: list[str]) -> Pla
 
 def _arms_named(name: str, experiment: ExperimentSpec, design: Design, names: list[str]) -> tuple[int, ...]:
     """The arms of the control group, of an offer type, or of the bundles of some types, as in `a + b`."""
-    if folded(name) in (folded(experiment.control), "control"):
-        return (design.baseline,)
+    withdrawn = design.withdrawn_arms
+    if _is_control(name, experiment):
+        return withdrawn or (design.baseline,)
     parts = {folded(part) for part in name.split("+")}
     first_bundle = len(names) - len(design.bundles)
     types = [d for d, known in enumerate(names) if folded(known) == folded(name)]
     types += [d for d, bundle in enumerate(design.bundles, first_bundle) if set(map(folded, bundle)) == parts]
+    if design.usual and folded(name) == folded(design.usual.name):
+        # It covers business as usual and level 0 too, but for the one that the plan calls the control group.
+        own = np.flatnonzero(np.isin(design.offer_types, types)).tolist()
+        arms = dict.fromkeys([*withdrawn, design.baseline, *own])
+        if any(_is_control(planned, experiment) for planned in experiment.propensity.planned or ()):
+            del arms[withdrawn[0] if withdrawn else design.baseline]
+        return tuple(arms)
     if not types:
         known = [experiment.control, *names]
         raise InputError(f"{_KEY}: {name!r} is none of the arms, which are {listing(known)}.{suggestion(name, known)}")
     return tuple(np.flatnonzero(np.isin(design.offer_types, types)).tolist())
 
 
+def _is_control(name: str, experiment: ExperimentSpec) -> bool:
+    return folded(name) in (folded(experiment.control), "control")
+
+
 def _arms_at(level: float, arms: tuple[int, ...], design: Design, name: str) -> tuple[int, ...]:
     """The one of `arms` that holds a level."""
     slack = _SAME_LEVEL * abs(level)
     found = tuple(arm for arm in arms if design.arms[arm].low - slack <= level <= design.arms[arm].high + slack)
+    withdrawn = design.withdrawn_arms
+    if set(withdrawn) & set(arms):  # which is on or off, so its arm does not hold the level that the firm states
+        found = withdrawn if level == 0 else tuple(arm for arm in found if arm not in withdrawn)
     if not found:
         raise InputError(
             f"{_KEY}: no row with an outcome has {name!r} at level {level:g}. Recover that arm's rows, or leave it out "

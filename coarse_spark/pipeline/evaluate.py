@@ -8,8 +8,10 @@ import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 
 from coarse_spark.config.baseline import usual_keys
+from coarse_spark.config.experiment import ON_LEVEL
 from coarse_spark.config.loading import validated
 from coarse_spark.config.offers import offer_keys
+from coarse_spark.config.schema import BaselineArm
 from coarse_spark.config.settings import Config, Settings
 from coarse_spark.config.unused import unused_key_warnings
 from coarse_spark.core import Array, Design, included
@@ -109,24 +111,23 @@ def _settings_from_config(policy: Content, config: Config) -> Settings:
 
 
 def _add_baseline(policy: Content, keys: dict[str, Any]) -> None:
-    """Give the keys the policy's business as usual and its cost, unless they state their own."""
+    """Give the keys the policy's business as usual and, unless they state it, its cost.
+
+    Raises InputError if they compare the arms with anything but what the policy gives segment 0.
+    """
     usual = policy.assigner.space.usual
     cost = policy.assigner.parameters.usual
+    if keys["experiment"].get("baseline") is not None:
+        stated = validated(BaselineArm, keys["experiment"]["baseline"], "experiment.baseline")
+        level = stated.level or ON_LEVEL
+        if not (usual and stated.offer in (None, usual.name) and np.isclose(level, usual.level)):
+            raise InputError(
+                f"experiment.baseline: the policy gives segment 0 {usual or 'no offer'}, so its gain must be measured "
+                "against that. Drop the key."
+            )
     if usual and cost:
-        keys["experiment"].setdefault("baseline", {"offer": usual.name, "level": usual.level})
+        keys["experiment"]["baseline"] = {"offer": usual.name, "level": usual.level}
         keys["offers"].setdefault(usual.name, usual_keys(usual, cost))
-
-
-def _check_baseline(policy: Content, settings: Settings) -> None:
-    """Raise InputError unless segment 0 gets what the experiment's arms are compared with."""
-    baseline = settings.experiment_spec().baseline
-    stated = str(baseline.usual) if baseline else None
-    usual = policy.assigner.space.usual
-    if stated != (str(usual) if usual else None):
-        raise InputError(
-            f"experiment.baseline: the policy gives segment 0 {usual or 'no offer'}, so its gain must be measured "
-            f"against that and not against {stated}. Drop the key."
-        )
 
 
 def _offers_to_value(policy: Content, df: DataFrame, experiment: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
@@ -157,7 +158,6 @@ def _evaluated(
 
     `source` and `reject` are as for `inputs.checked_input`.
     """
-    _check_baseline(policy, settings)
     with progress.stage("estimate"):
         checked, arms = inputs.checked_input(df, settings, source, reject)
         assert arms

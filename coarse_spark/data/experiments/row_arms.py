@@ -1,5 +1,7 @@
 """From each row's vector of levels to its arm: the baseline, one type at a level, or a tested bundle."""
 
+from dataclasses import replace
+
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
@@ -10,6 +12,7 @@ from coarse_spark.core import Design
 from coarse_spark.core.design import NO_ARM, NO_TYPE
 from coarse_spark.data.checks import Fault
 from coarse_spark.data.experiments.arms import FEWEST_ROWS
+from coarse_spark.data.experiments.fates import NOT_NAMED
 from coarse_spark.data.experiments.levels import (
     LEVEL_DIGITS,
     SEVERAL_TYPES,
@@ -82,6 +85,9 @@ class RowArms:
         if not other_levels and (len(experiment.offers) > 1 or self.bundles):
             self.experiment = experiment.without_baseline_type()
             self.offer_type = F.when(self.offer_type != d, self.offer_type - (self.offer_type > d).cast("int"))
+            named = self.vectors.named
+            named = F.when(named == d, NOT_NAMED).otherwise(named - (named > d).cast("int"))
+            self.vectors = replace(self.vectors, named=named)
 
     def assigned(self, design: Design) -> Column:
         """Find the arm that each row was assigned to, with or without an outcome.

@@ -13,7 +13,7 @@ _MOST_CODES = 12  # a number with more values is shown by its means
 def arm_title(comparison: Comparison, names: list[str], arm: int | np.integer) -> str:
     """An arm as the subject of a sentence. `names` are the offer types'."""
     name = arm_name(comparison.design, names, arm)
-    return "the control group" if name == "control" else repr(name)
+    return comparison.design.baseline_name if arm == comparison.design.baseline else repr(name)
 
 
 def means_by_arm(variable: Variable, comparison: Comparison) -> Array:

@@ -41,9 +41,11 @@ def leak_doubts(leaks: Sequence[Variable], comparison: Comparison, names: list[s
     if not leaks:
         return []
     first = leaks[0].as_codes() or leaks[0]
+    compared = "rows of business as usual" if comparison.design.usual else "controls"
     text = (
         f"These features give the arm away: {listing(leak.name for leak in leaks)}. Some of their values have no "
-        f"controls, so no effect can be measured there. By {first.name!r}, {figures.by_arm(first, comparison, names)}. "
+        f"{compared}, so no effect can be measured there. By {first.name!r}, "
+        f"{figures.by_arm(first, comparison, names)}. "
         "Use only columns recorded before the offer. If one names what was randomised, such as a store, give it as "
         "experiment.cluster."
     )
@@ -77,8 +79,11 @@ def unstated_clusters(others: Sequence[Variable], comparison: Comparison) -> lis
     variable = max(material, key=effects.__getitem__)
     name = variable.name
     controls, treated = _sides(variable, comparison)
+    design = comparison.design
+    offers = "other offers" if design.usual else "offers"
     text = (
-        f"Each value of {name!r} went to one arm: {controls:,} to the control group and {treated:,} to offers. If they "
+        f"Each value of {name!r} went to one arm: {controls:,} to {design.baseline_name} and {treated:,} to {offers}. "
+        "If they "
         f"were randomised whole, the interval should be about {np.sqrt(effects[variable]):.1f} times as wide: set "
         f"experiment.cluster: {name}. If they were chosen, the arms cannot be compared. If the column was recorded "
         f"after the offer, set experiment.recorded_after: [{name}]."
