@@ -10,13 +10,14 @@ _HINTS = (
     (r"before|prior|pre|previous|prev|baseline|initial|historic\w*|last year|ly|at (start|send|signup|launch)", 3.5),
     (r"arm|variant|treat\w*|control|holdout|offer|coupon|voucher|discount|promo\w*|creative|dose|explored", -2.0),
     (r"wave|batch|cohort|phase|strat\w+|block|rollout|ramp\w*|risk|assign\w*|enrol\w*|randomi[sz]\w*", 3.0),
+    (r"(churn|credit|lead|model|propensity|uplift) (score|decile|band|grade)|predicted|eligib\w*", 3.0),
     (r"sign ?up|signed up|join\w*|regist\w*|acqui\w*|birth\w*|born|age|tenure|gender|sex", 2.5),
     (
         r"last|latest|recen\w*|since|current|new|status|order\w*|purchas\w*|bought|buy\w*|paid|pay\w*|sales?"
         r"|revenue|spen[dt]\w*|redeem\w*|redemp\w*|open\w*|click\w*|view\w*|visit\w*|sessions?|log ?ins?|logged|seen"
         r"|activ\w*|engag\w*|refund\w*|return\w*|unsub\w*|opt\w*|cancel\w*|churn\w*|renew\w*|conver\w*|respon\w*"
         r"|balance|points|used?|usage|appl\w*|approv\w*|accept\w*|complain\w*|tickets?|survey|rating|nps|review\w*"
-        r"|upgrad\w*|downgrad\w*|ship\w*|deliver\w*|expir\w*|donat\w*|gave|basket|cart|checkout|expected|reason",
+        r"|upgrad\w*|downgrad\w*|ship\w*|deliver\w*|expir\w*|ends|until|due|bill\w*|donat\w*|gave|basket|cart|checkout|expected|reason",
         -3.0,
     ),
     (

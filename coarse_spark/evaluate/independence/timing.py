@@ -35,6 +35,9 @@ _MISFIT_Z = 3.0  # beyond this, a pattern does not describe the shares
 _FEWEST_STEP_GROUPS = 7  # with fewer, each may be a step of its own
 _EVEN_SIZES = 1.3  # the largest of some groups that were cut to one size, over the smallest
 _LONG_TAIL = 2.0  # dates whose older half spans so many times what the newer does say when something last happened
+_STEADY = 0.06  # the unevenness of dates that quiet weekends alone may give
+_FAR_LESS_EVEN = 2.0  # one spread of dates than another
+_IN_NO_ORDER = 0.5  # a parabola in the values leaves more of the shares' variation than this, if they are codes
 _MOST_WITNESSES = 5  # the features most like a column, whose balance is looked at
 _LARGEST_WITNESS = 8.0  # the most that the features' balance may add or take
 
@@ -62,6 +65,7 @@ def log_odds_of_before(variable: Variable, comparison: Comparison, witnesses: Se
     signs = [
         _by_content(variable, groups),
         hint_of(variable.name),
+        _by_spread_of_dates(variable, comparison),
         _by_one_sided_values(variable, groups),
         _by_gaps(variable, groups),
         _by_outcome(variable, comparison),
@@ -104,20 +108,46 @@ def is_tied_to_outcome(variable: Variable, comparison: Comparison) -> bool:
 
 
 def _by_content(variable: Variable, groups: pd.DataFrame) -> float:
-    sizes = groups["share"].drop(0, errors="ignore")
-    if variable.kind == "date":
-        first, middle, last = np.quantile(variable.values[~variable.is_gap], [0.02, 0.5, 0.98])
-        has_long_tail = middle - first > _LONG_TAIL * max(last - middle, 1)
-        return _DATE - (_STRONG + _WEAK) * has_long_tail
-    has_even_groups = not variable.is_binned and sizes.max() < _EVEN_SIZES * sizes.min()
-    if variable.kind == "text":
-        return _DATE if len(sizes) > FEW_VALUES else _CODE + _WEAK * has_even_groups
-    if set(variable.distinct) <= {0, 1}:
+    if variable.kind == "date" or (variable.kind == "text" and len(groups) > FEW_VALUES):
+        return _DATE
+    has_even_groups = _has_even_groups(variable, groups)
+    if set(variable.distinct) <= {0, 1} and variable.kind == "number":
         return _FLAG + _WEAK * has_even_groups
-    if has_even_groups:
-        return _CODE + _WEAK
     is_code = not variable.is_binned and variable.is_whole and variable.distinct[0] > 0
-    return _CODE if is_code else _COUNT_OR_AMOUNT
+    if variable.kind == "text" or is_code or has_even_groups:
+        return _CODE + _WEAK * has_even_groups
+    return _COUNT_OR_AMOUNT
+
+
+def _has_even_groups(variable: Variable, groups: pd.DataFrame) -> bool:
+    sizes = groups["share"].drop(0, errors="ignore")
+    return not variable.is_binned and len(sizes) > 1 and sizes.max() < _EVEN_SIZES * sizes.min()
+
+
+def _by_spread_of_dates(variable: Variable, comparison: Comparison) -> float:
+    """Rows arrive steadily, whatever share of them is treated. A date that the offer moves is steady in each arm."""
+    if variable.kind != "date":
+        return 0.0
+    days = variable.values[~variable.is_gap]
+    is_control = comparison.is_control[~variable.is_gap]
+    first, middle, last = np.quantile(days, [0.02, 0.5, 0.98])
+    if middle - first > _LONG_TAIL * max(last - middle, 1):
+        return -_STRONG - _WEAK
+    if len(variable.distinct) < _FEWEST_STEP_GROUPS or is_control.all() or not is_control.any():
+        return 0.0
+    together = _unevenness(days)
+    in_either_arm = max(_unevenness(days[is_control]), _unevenness(days[~is_control]))
+    if together < _STEADY and _FAR_LESS_EVEN * together < in_either_arm:
+        return _STRONG
+    return -2 * _STRONG if _FAR_LESS_EVEN * in_either_arm < together else 0.0
+
+
+def _unevenness(days: Array) -> float:
+    """The Kolmogorov distance of some dates from an even spread over their range."""
+    distinct, counts = np.unique(days, return_counts=True)
+    step = np.diff(distinct).min() if len(distinct) > 1 else 1
+    even = (distinct - distinct[0] + step) / (np.ptp(distinct) + step)
+    return float(np.abs(counts.cumsum() / len(days) - even).max())
 
 
 def _is_one_sided(groups: pd.DataFrame) -> pd.Series:
@@ -133,7 +163,8 @@ def _by_one_sided_values(variable: Variable, groups: pd.DataFrame) -> float:
     controls = groups["share"] * groups["controls"]
     if controls.max() > _NEARLY_ALL * controls.sum() and groups["share"].max() < _NEARLY_ALL:
         is_nothing = controls.idxmax() == 0 or (0 in variable.distinct[:1] and variable.kind == "number")
-        return -_CONCLUSIVE if is_nothing else -_WEAK
+        is_first_batch = hint_of(variable.name) > _WEAK or (len(groups) > 2 and _has_even_groups(variable, groups))
+        return -_CONCLUSIVE if is_nothing and not is_first_batch else -_WEAK
     # A period may well have had no controls. A label that only the treated have is more often the offer's doing.
     return -_WEAK * (variable.kind != "date" and len(groups) <= FEW_VALUES and _is_one_sided(groups).any())
 
@@ -160,25 +191,39 @@ def _by_shares(variable: Variable, groups: pd.DataFrame) -> float:
     overall = groups["share"] @ groups["controls"]
     rows = groups["rows"].sum()
     groups = groups[groups["rows"] * min(overall, 1 - overall) > 1]
-    if not 2 <= len(groups) <= FEW_VALUES + 1 and variable.kind != "date":
+    if len(groups) > FEW_VALUES + 1 and variable.kind != "date":
         return 0.0
-    if len(groups) < 2 or _misfit(groups, groups["controls"] * 0 + overall) < _MISFIT_Z:
+    if len(groups) < 2 or _misfit(groups, np.full(len(groups), overall)) < _MISFIT_Z:
         return 0.0  # it is the mix of offers that changes, and not the control group's share
 
-    is_ordered = variable.kind != "text"
-    steps = _steps(groups if is_ordered else groups.sort_values("controls"))
-    log_odds = 0.0
-    if is_ordered and len(groups) >= _FEWEST_STEP_GROUPS:
-        # A smooth curve with as many parameters has only to fit as well.
-        fitted = pd.concat([step["controls"] * 0 + _pooled(step) for step in steps])
-        ranks = groups["share"].cumsum() - groups["share"] / 2
-        degree = min(2 * len(steps) - 1, len(groups) - 2)
-        curve = np.polynomial.Polynomial.fit(ranks, groups["controls"], degree, w=np.sqrt(groups["rows"]))
-        advantage = (_deviance(groups, curve(ranks)) - _deviance(groups, fitted)) / 2
-        has_plateaus = 2 * len(steps) <= len(groups)
-        log_odds = float(np.clip(advantage, -_WEAK, _STRONG)) if has_plateaus else -_WEAK
+    steps = _steps(groups.sort_values("controls") if variable.kind == "text" else groups)
     roundness = sum(_roundness(_pooled(step), step["rows"].sum()) for step in steps) - _roundness(overall, rows)
-    return log_odds + float(np.clip(roundness, -_LARGEST_ROUND, _LARGEST_ROUND))
+    has_many_groups = len(groups) >= _FEWEST_STEP_GROUPS
+    # Nobody rounds the shares of many places or days, each left to its own devices.
+    is_free = has_many_groups and len(steps) > 2 and variable.kind != "number"
+    log_odds = float(np.clip(roundness, 0 if is_free else -_LARGEST_ROUND, _LARGEST_ROUND))
+    if not has_many_groups:
+        return log_odds
+    if variable.kind == "text":
+        return log_odds + _WEAK * is_free
+
+    # A smooth curve with as many parameters as the steps has only to fit as well.
+    fitted = np.concatenate([np.full(len(step), _pooled(step)) for step in steps])
+    advantage = (_deviance(groups, _curve(groups, 2 * len(steps) - 1)) - _deviance(groups, fitted)) / 2
+    if variable.kind == "number" and not variable.is_binned and variable.is_whole and variable.distinct[0] > 0:
+        excess = _deviance(groups, _curve(groups, 0)) - len(groups)
+        if _deviance(groups, _curve(groups, 2)) - len(groups) > _IN_NO_ORDER * excess:
+            return max(log_odds, 0) + _STRONG
+    has_plateaus = 2 * len(steps) <= len(groups)
+    return log_odds + (float(np.clip(advantage, -_WEAK, _STRONG)) if has_plateaus else -_WEAK)
+
+
+def _curve(groups: pd.DataFrame, degree: int) -> Array:
+    """(groups,): the shares of controls, as a polynomial in the groups' ranks fits them."""
+    ranks = (groups["share"].cumsum() - groups["share"] / 2).to_numpy()
+    basis = np.polynomial.chebyshev.chebvander(2 * ranks - 1, min(degree, len(groups) - 2))
+    weights = np.sqrt(groups["rows"].to_numpy())
+    return basis @ np.linalg.lstsq(weights[:, None] * basis, weights * groups["controls"], rcond=None)[0]
 
 
 def _steps(groups: pd.DataFrame) -> list[pd.DataFrame]:
@@ -202,13 +247,13 @@ def _pooled(groups: pd.DataFrame) -> float:
     return float(np.average(groups["controls"], weights=groups["rows"]))
 
 
-def _deviance(groups: pd.DataFrame, fitted: pd.Series | Array) -> float:
+def _deviance(groups: pd.DataFrame, fitted: Array) -> float:
     """Pearson's statistic for each group's fitted share of controls."""
     shares = np.clip(fitted, 1 - _NEARLY_ALL, _NEARLY_ALL)
     return float(np.sum(groups["rows"] * (groups["controls"] - fitted) ** 2 / (shares * (1 - shares))))
 
 
-def _misfit(groups: pd.DataFrame, fitted: pd.Series) -> float:
+def _misfit(groups: pd.DataFrame, fitted: Array) -> float:
     """The same as a z-score."""
     return (_deviance(groups, fitted) - len(groups)) / np.sqrt(2 * len(groups))
 
