@@ -9,9 +9,18 @@ import pandas as pd
 
 from benchmarks import designs, flaws, local, reference
 from benchmarks.measuring import in_processes, show
+from benchmarks.stated import arms, costs, independence, ledger, strata, unknown
 
 _CURVES = ("smooth", "steps", "waves", "intercepts", "uniform")
-_CLEAN, _NO_EFFECT, _FLAWED, _CAMPAIGNS = 30, 40, 26, 6  # experiments of each kind, or of each campaign's design
+_STATED = strata.DESIGNS | arms.DESIGNS | costs.DESIGNS | unknown.DESIGNS | ledger.DESIGNS | independence.DESIGNS
+_GENERATORS = flaws.FLAWS | _STATED
+
+# The experiments of each kind.
+_CLEAN = 30
+_NO_EFFECT = 40
+_FLAWED = 26
+_CAMPAIGNS = 6  # of each design
+_OF_EACH_STATED = 12
 
 
 def main(folder: Path) -> None:
@@ -34,6 +43,7 @@ def cases(first_seed: int) -> list[tuple[str, str, int]]:
     wanted += [(name, "effect" if n % 2 else "none") for name in flaws.FLAWS for n in range(_FLAWED)]
     if campaigns := reference.script("campaigns"):
         wanted += [("campaigns", name) for name in campaigns.DESIGNS for _ in range(_CAMPAIGNS)]
+    wanted += [(name, "effect" if n % 2 else "none") for name in _STATED for n in range(_OF_EACH_STATED)]
     return [(*case, seed) for seed, case in enumerate(wanted, start=first_seed)]
 
 
@@ -43,8 +53,8 @@ def run(wanted: list[tuple[str, str, int]]) -> pd.DataFrame:
 
 def experiment(kind: str, variant: str, seed: int):
     """The table, its config, and a function from assignments in the table's order to their true profit."""
-    if kind in flaws.FLAWS:
-        case = flaws.FLAWS[kind](np.random.default_rng(seed), 2.0 if variant == "effect" else 0.0)
+    if kind in _GENERATORS:
+        case = _GENERATORS[kind](np.random.default_rng(seed), 2.0 if variant == "effect" else 0.0)
         return case.table, case.config, case.earned
     if kind == "campaigns":
         campaigns = reference.script("campaigns")

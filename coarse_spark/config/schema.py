@@ -304,8 +304,8 @@ class Propensity(Section):
 
     @property
     def is_estimated(self) -> bool:
-        """Whether a model of the features gives the chances, as it does where nothing else is said."""
-        return self.method == "estimate" or not (self.method or self.column or self.by)
+        """Whether a model of the features gives the chances, within any strata. It does by default."""
+        return self.method == "estimate" or not (self.method or self.column)
 
     def _check_plan(self) -> None:
         if self.column:
