@@ -13,6 +13,7 @@ from coarse_spark.core.curves import Array, ConcaveCurve, Curve, FreeCurve, dot,
 from coarse_spark.core.reading import Json
 from coarse_spark.estimate.regression.groups import group_average
 from coarse_spark.estimate.regression.predictors import Pickled, Predictor
+from coarse_spark.estimate.regression.smoothing import smoothed
 from coarse_spark.estimate.regression.terms import expand
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 _ALPHA_EVIDENCE = 2.5  # a z-score; short of it, customers are taken to differ in beta alone, as in the paper
 _SHAPE_LEVEL = 1e-3  # of the test of the log; low, as a free curve is noisier and every fold makes the test
 _FEWEST_UNITS = 10  # in an arm, for its variance to be known well enough for that test
+_FEWEST_SMOOTHED_ARMS = 5  # fewer say too little of how smooth their curve is
 _LEAST_SQUARES_SUM = 1e-18  # keeps the precision of an arm with no noise finite
 _LEAST_MULTIPLIER = 1e-3  # of the largest; a smaller one is raised to this, as it is divided by
 
@@ -64,6 +66,24 @@ class Comparison:
         sizes = np.bincount(self.arm, self.weights, arms)
         means = totals / np.where(sizes > 0, sizes, np.nan)
         return means[1:] - means[0]
+
+    def smoothed_arm_effects(self) -> Array:
+        """The `arm_effects`, smoothed along the levels where there are many arms."""
+        effects = self.arm_effects()
+        has_rows = ~np.isnan(effects)
+        errors = self.weights * (self.outcome - group_average(self.outcome, self.arm, self.weights))
+        if has_rows.sum() < _FEWEST_SMOOTHED_ARMS or not errors.any():
+            return effects
+
+        # An arm with few events understates its own variance, so none counts as less noisy than all of them together.
+        is_measured = np.append(True, has_rows)
+        squares = np.bincount(self.arm, errors**2, len(is_measured))[is_measured]
+        weight_squares = np.bincount(self.arm, self.weights**2, len(is_measured))[is_measured]
+        sizes = np.bincount(self.arm, self.weights, len(is_measured))[is_measured]
+        variances = np.maximum(squares, squares.sum() / weight_squares.sum() * weight_squares) / sizes**2
+        means = smoothed(np.append(0, effects[has_rows]), variances, np.append(0, self.arm_responses[has_rows]))
+        effects[has_rows] = means[1:] - means[0]
+        return effects
 
 
 @dataclass
@@ -282,7 +302,7 @@ def learn_effect(rows: Comparison, learner: "Learner") -> Learnt:
 
 def _free_average(rows: Comparison) -> Array:
     """Find the (K,) coefficients of the average curve, from the arms that have rows."""
-    measured = rows.arm_effects()
+    measured = rows.smoothed_arm_effects()
     has_rows = ~np.isnan(measured)
     return rows.curve.projection(rows.arm_responses[has_rows]) @ measured[has_rows]
 

@@ -79,5 +79,5 @@ def free_shapes(comparisons: list[Comparison], design: Design) -> dict[int, Arra
     for d, rows in enumerate(comparisons):
         if isinstance(rows.curve, FreeCurve) and rows.has_both_groups and len(rows.arm_responses) > 2:
             shapes[d] = np.zeros(len(design.arms))
-            shapes[d][design.open_arms(d)] = np.nan_to_num(rows.arm_effects())
+            shapes[d][design.open_arms(d)] = np.nan_to_num(rows.smoothed_arm_effects())
     return shapes
