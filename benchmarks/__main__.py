@@ -12,6 +12,7 @@ SUITES = {
     "accuracy": "profit against the best known",
     "speed": "a fit against its peers, many markets and the bootstrap",
     "waiting": "whole jobs, small and large, against a process that only copies the file",
+    "situations": "experiments as firms run them, each against its right answer",
     "planning": "what an experiment's rows, control group and levels do to the result",
     "bootstrap": "the spread of levels against refits on all customers",
     "estimator": "true profit of the default first step, and of EconML's forest",

@@ -41,3 +41,26 @@ def test_karlan_and_list(spark, shared, tmp_path):
     assert arms["se"][1:].round(4).tolist() == [0.1088, 0.1090, 0.0997]
     assert not summary["held_out"]["personalising_pays"]
     assert "not shown" in summary["held_out"]["verdict"]
+
+
+@pytest.mark.slow
+def test_karlan_zinman_rate_cuts_do_not_pay_within_their_strata(shared, spark, tmp_path):
+    experiment = {"outcome": "grossinterest", "level": "rate_cut", "features": ["age", "dormancy", "lastamount"]}
+    config = {
+        "input": str(shared / "data/karlan_zinman.parquet"),
+        "output": str(tmp_path / "out"),
+        "id": "id",
+        "segments": 2,
+        "offers": {"cut": {"cost": 0, "min": 0.25, "response": "free"}},
+        "mlflow": {"enabled": False},
+    }
+    design = {"wave": "wave", "propensity": {"by": ["risk"]}}
+    stated = coarse_spark.run(config | {"experiment": experiment | design}, spark)
+    assert stated["held_out"]["conclusion"] == "no_offer" and not stated["held_out"]["doubts"]
+    cuts = table(stated, "arms").query("level > 0")
+    slope = np.polyfit(cuts["level"], cuts["adjusted_effect"], 1)[0]
+    assert -3.2 < slope < -1.2  # least squares within the strata gives -2.29
+
+    unstated = coarse_spark.run(config | {"experiment": experiment}, spark)
+    said = " ".join(unstated["warnings"])
+    assert not unstated["held_out"]["offers_pay"] and "'risk'" in said and "'wave'" in said
