@@ -26,7 +26,7 @@ class Doubt:
             proposes them. A list is added to the config's own.
         drops: The features whose removal would settle it.
         is_ambiguity: Whether `shifts` lead to another reading of the data, which only the user can rule out. It then
-            is decisive unless the interval, which covers both readings, shows that the offers pay or that they lose.
+            is decisive unless the interval, which covers both readings, shows that the offers pay.
         rows_at_stake: The share of an arm's rows that those shifts come from. They may all be among the customers who
             get offers, so the allowance for a total does not shrink until fewer than this share get one.
     """

@@ -84,7 +84,7 @@ def judge(
     bias_hides_sign = value.low <= 0 <= value.high and abs(value.profit) > _SETTLING_Z * value.error
     if not flaws and bias_hides_sign:
         flaws = [doubt.text for doubt in evidence.doubts if doubt.shifts or doubt.margin]
-    if value.low <= 0 <= value.high:
+    if value.low <= 0:
         flaws += [doubt.text for doubt in evidence.doubts if doubt.is_ambiguity and doubt.text not in flaws]
     ordinary = values.ordinary.of(cells, CHOSEN) if values.ordinary else value
     outliers = evidence.rows.sampling.outliers

@@ -47,16 +47,18 @@ def billed_costs(
         by_chance = has_cost[is_offered].sum() * np.log1p(is_control.sum() / is_offered.sum()) < -np.log(FALSE_ALARM)
         if by_chance or has_cost[is_control].sum() > _STRAY_SHARE * expected:
             continue
-        # A policy can seek out the rows that were billed nothing, and so miss all of the cost.
         means = np.nan_to_num(figures.means_by_arm(cost, comparison))
-        shift = np.zeros(len(design.arms))
+        missed = np.zeros(len(design.arms))
         for d in types:
             rate = experiment.offers[names[d]].cost
             arms = design.arms_of(d)
             if rate.column == name:
-                shift[arms] -= rate.scale * means[arms] * np.abs(design.levels[arms]) ** rate.exponent
+                missed[arms] += rate.scale * means[arms] * np.abs(design.levels[arms]) ** rate.exponent
             if rate.fixed_column == name:
-                shift[arms] -= means[arms]
+                missed[arms] += means[arms]
+        # A policy can seek out the rows that were billed nothing, and so miss all of the cost. Only the controls
+        # among those rows stand for all whom it would serve.
+        shift = np.where(design.is_treated, 0, missed.max())
         key = f"offers.{names[types[0]]}.cost"
         text = (
             f"The cost column {name!r} holds what was billed afterwards, and not what an offer would cost each "
