@@ -12,7 +12,7 @@ from scipy.special import fdtrc
 
 from coarse_spark.config.experiment import ExperimentSpec
 from coarse_spark.core import Array, Design
-from coarse_spark.core.design import NO_ARM
+from coarse_spark.core.design import NO_ARM, NO_TYPE
 from coarse_spark.data.experiments.fates import NOT_NAMED, USED, Fate
 from coarse_spark.data.experiments.survey import Survey
 from coarse_spark.errors import counted
@@ -204,15 +204,14 @@ class Ledger:
     def _relabelled(self) -> Iterator[_Finding]:
         """An offer's rows at level 0 may be controls by design. If so, their outcomes are like the other controls'."""
         used = self._having(USED)
-        controls = used[used["arm"].isin(self._design.withdrawn_arms or [self._design.baseline])]
-        is_moved = controls["named"] != NOT_NAMED
-        moved = controls[is_moved]
-        if abs(_z_of_difference(moved, controls[~is_moved], self._cluster_size)) < _RELABELLED_Z:
+        moved = used[used["named"] != NOT_NAMED]
+        controls = used[(used["named"] == NOT_NAMED) & used["arm"].isin(moved["arm"])]
+        if abs(_z_of_difference(moved, controls, self._cluster_size)) < _RELABELLED_Z:
             return
         as_read = self._sums(used).sum(axis=0)
         as_drawn = as_read + self._as_named(moved).sum(axis=0) - self._sums(moved).sum(axis=0)
         retention = as_read / as_drawn
-        means = [rows["total"].sum() / rows["customers"].sum() for rows in (moved, controls[~is_moved])]
+        means = [rows["total"].sum() / rows["customers"].sum() for rows in (moved, controls)]
         finding = (
             f"{counted(moved['rows'].sum(), 'row')} name an offer in {self._experiment.offer!r} and have level 0, so "
             f"they are read as controls. Their mean outcome is {means[0]:,.4g}, against {means[1]:,.4g} for the others."
@@ -280,12 +279,15 @@ class Ledger:
 
     def _as_named(self, counts: pd.DataFrame) -> Array:
         """(G, A) customers, each in the arms of the type that its label names, in proportion to their rows."""
+        design = self._design
         read = self._sums(self._with_arm)
         named = np.zeros_like(read)
         for d, of_type in counts.groupby("named"):
-            arms = self._design.arms_of(d)
+            arms = design.arms_of(d)
+            if design.usual and d != NO_TYPE and self._names[d] == design.usual.name:
+                arms = np.append(design.baseline, arms)
             by_group = np.bincount(of_type["group"], of_type["customers"], len(read))
-            in_type = read[:, arms] + self._design.shares[arms]  # for a group that has none of these arms
+            in_type = read[:, arms] + design.shares[arms]  # for a group that has none of these arms
             named[:, arms] = by_group[:, None] * in_type / in_type.sum(axis=1, keepdims=True)
         return named
 

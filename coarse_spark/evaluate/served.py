@@ -61,28 +61,31 @@ def check_served(
     if not comparison:
         return design, None, []
 
-    features = experiment.model_features
+    feature_count = len(experiment.model_features)
     offers = tuple(np.flatnonzero(design.is_treated).tolist())
-    closed = [replace(gap, arms=offers) for gap in comparison.reweighting.outside if (gap.feature or 0) < len(features)]
+    closed = [replace(gap, arms=offers) for gap in comparison.reweighting.outside if (gap.feature or 0) < feature_count]
     design = replace(design, gaps=(*design.gaps, *closed))
-    return design, comparison.reweighting, warnings_of(comparison, features, experiment.market)
+    return design, comparison.reweighting, warnings_of(comparison, experiment)
 
 
-def warnings_of(comparison: Comparison, features: list[str], market: str | None) -> list[Doubt]:
+def warnings_of(comparison: Comparison, experiment: ExperimentSpec) -> list[Doubt]:
     """Put a comparison into words.
 
     Args:
         comparison: What `compare` found.
-        features: The columns that the policy can see.
-        market: The market's column. Totals are always scaled within it, so a different mix of markets is no news.
+        experiment: The one that the tested rows are from.
 
     Returns:
-        A warning for each column with values outside the support, and one for any other difference.
+        A warning for each column with values outside the support, and one for any other difference. A different mix
+        of markets is no news, as totals are scaled within them; nor is it that the ineligible were not tested.
     """
     covariates = comparison.reweighting.covariates
     by_column: dict[str, list[tuple[float, Gap]]] = {}
     for gap, customers in zip(comparison.reweighting.outside, comparison.outside, strict=True):
-        by_column.setdefault(covariates.names[gap.feature or 0], []).append((customers, gap))
+        name = covariates.names[gap.feature or 0]
+        is_ineligible = gap.low == -NO_BOUND and all(offer.eligible == name for offer in experiment.offers.values())
+        if not is_ineligible:
+            by_column.setdefault(name, []).append((customers, gap))
 
     doubts = []
     for name, found in by_column.items():
@@ -92,8 +95,9 @@ def warnings_of(comparison: Comparison, features: list[str], market: str | None)
             values.append(f"one of {len(found) - _SHOWN_VALUES:,} more")
         affected = counted(sum(customers for customers, _ in found), "customer")
         text = f"Next to nobody was tested where {name!r} is {', or '.join(values)}: about {affected}."
-        if name in features:
-            text += " A policy fitted here gives them no offer, and no profit is claimed for them. Test offers on them."
+        if name in experiment.model_features:
+            treatment = "leaves them on business as usual" if experiment.baseline else "gives them no offer"
+            text += f" A policy fitted here {treatment}, and no profit is claimed for them. Test offers on them."
         else:
             text += (
                 f" The policy cannot see {name!r}, so they may get offers, but no profit is claimed for them. Test "
@@ -101,7 +105,7 @@ def warnings_of(comparison: Comparison, features: list[str], market: str | None)
             )
         doubts.append(Doubt(text, decisive=False))
 
-    if set(comparison.differing) - {market}:
+    if set(comparison.differing) - {experiment.market}:
         text = (
             f"The customers without an arm or an outcome differ from those tested in {listing(comparison.differing)}. "
             "Held-out profit reweights the tested rows to match them."

@@ -32,8 +32,10 @@ def input_check(source: str, checked: Checked, experiment: Experiment | None) ->
     if checked.rejected:
         warnings.append(f"Set aside, with no offer: {counted(checked.rejected, 'row')}. {checked.report}.")
     if unobserved:
+        are_all_alike = not (experiment and experiment.sampling.reweighting and experiment.sampling.reweighting.outside)
+        served = "get offers" if are_all_alike else "may get offers"
         warnings.append(
-            f"Without an outcome or an arm: {counted(unobserved, 'row')}. Such rows get offers, but add nothing to the "
+            f"Without an outcome or an arm: {counted(unobserved, 'row')}. Such rows {served}, but add nothing to the "
             "estimates."
         )
     counts = InputCounts(

@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import norm
 
 from benchmarks import flaws, local
-from benchmarks.stated import ledger
+from benchmarks.stated import costs, ledger
 from coarse_spark import InputError
 from coarse_spark.cli import main
 from coarse_spark.config.loading import validated
@@ -81,6 +81,19 @@ def test_a_plan_that_was_kept_raises_nothing():
         _, said = examined(flaws.eligibility(np.random.default_rng(0), 2.0, since=since), propensity=HALVES)
         assert "short of rows" not in said
     assert examined(flaws.weights(np.random.default_rng(0), 6.0), propensity=HALVES)[1] == ""
+
+
+def test_a_plan_names_business_as_usual_as_the_firm_does():
+    case = costs.baseline(np.random.default_rng(0), 2.0, rows=2_000, usual=costs.LEVELS[1])
+    for planned in (1, dict.fromkeys(costs.LEVELS, 0.33)):
+        assert examined(case, propensity={"planned": {"coupon": planned}})[1] == ""
+    table, said = examined(
+        case, propensity={"planned": {"coupon": dict(zip(costs.LEVELS, (0.25, 0.5, 0.25), strict=True))}}
+    )
+    assert "'business as usual' is short" in said and table["planned"].tolist() == pytest.approx([1_000, 500, 500])
+    case = costs.baseline_among_types(np.random.default_rng(0), 2.0, rows=2_000, untreated=True)
+    table, _ = examined(case, propensity={"planned": {"coupon": 0.5, "shipping": 0.3, "control": 0.2}})
+    assert table["planned"].tolist() == pytest.approx([1_000, 600, 400])
 
 
 @pytest.mark.parametrize(

@@ -78,6 +78,12 @@ def test_customers_unlike_any_tested_get_no_offer_now_or_later(by, message):
     assert policy.predict(new)["offer"].notna().tolist() == [False, True]
 
 
+def test_that_the_ineligible_were_not_tested_is_no_news():
+    case = ledger.untested_customers(np.random.default_rng(0), 2.0, rows=2_000, by="corner")
+    case.config["offers"]["coupon"]["eligible"] = "may"
+    assert local.check(case.table.assign(may=case.table["dose"].notna()), case.config) == []
+
+
 def test_no_profit_is_claimed_for_an_untested_combination():
     case = ledger.untested_customers(np.random.default_rng(0), 2.0, rows=5_000, by="corner")
     assigned, record, said = fitted(case)

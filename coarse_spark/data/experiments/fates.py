@@ -20,7 +20,7 @@ class Fate(IntEnum):
 
 
 USED = (Fate.GAP_AS_ZERO, Fate.RECORDED)
-NOT_NAMED = -1  # as the offer type that a row was meant to get, where the row is read as its label says
+NOT_NAMED = -2  # as the offer type that a row was meant to get, where the row is read as its label says
 
 
 def fate_of(df: DataFrame, outcome: Outcome, has_outcome: Column) -> Column:

@@ -12,7 +12,6 @@ from coarse_spark.core import Design
 from coarse_spark.core.design import NO_ARM, NO_TYPE
 from coarse_spark.data.checks import Fault
 from coarse_spark.data.experiments.arms import FEWEST_ROWS
-from coarse_spark.data.experiments.fates import NOT_NAMED
 from coarse_spark.data.experiments.levels import (
     LEVEL_DIGITS,
     SEVERAL_TYPES,
@@ -86,7 +85,7 @@ class RowArms:
             self.experiment = experiment.without_baseline_type()
             self.offer_type = F.when(self.offer_type != d, self.offer_type - (self.offer_type > d).cast("int"))
             named = self.vectors.named
-            named = F.when(named == d, NOT_NAMED).otherwise(named - (named > d).cast("int"))
+            named = F.when(named == d, NO_TYPE).otherwise(named - (named > d).cast("int"))
             self.vectors = replace(self.vectors, named=named)
 
     def assigned(self, design: Design) -> Column:
