@@ -262,7 +262,10 @@ def _design(rows: pd.DataFrame, settings: Settings, table: pd.DataFrame, is_comp
     bundles = local_arms.tested_bundles(table, settings.experiment_spec())
     has_propensity = bool(settings.experiment.propensity.column)
     design = design_of(levels, list(settings.offers), curves, has_propensity, settings.offers, bundles, usual)
-    tests = [(rows["offer_type"] == arm.offer_type) & (rows["level"] <= arm.high) for arm in design.arms]
+    tests = [
+        (rows["offer_type"] == arm.offer_type) & ((arm.offer_type < 0) | (rows["level"] <= arm.high))
+        for arm in design.arms
+    ]
     rows["assigned"] = np.where(is_compared, np.select(tests, range(len(tests)), -1), -1)
     rows["arm"] = rows["assigned"].where(rows["raw_outcome"].notna(), -1)
     return design

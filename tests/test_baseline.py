@@ -159,6 +159,17 @@ def test_a_plan_names_business_as_usual_by_its_level(planned, members):
     assert plan_of(spec, design, ["coupon", "coupon 0"][: len(design.curves)]).members.tolist() == members
 
 
+def test_a_run_of_levels_gives_no_saving_below_its_typical_level():
+    """Levels from 2 to 20 are pooled. The lowest run's effect is known only as a whole, at about 3.5."""
+    levels = np.setdiff1d(np.arange(20, 201) / 10, [10])
+    runs = pd.DataFrame({"offer_type": 0, "low": levels, "high": levels, "rows": 20, "customers": 20.0})
+    usual = pd.DataFrame({"offer_type": [-1], "low": 0.0, "high": 0.0, "rows": 500, "customers": 500.0})
+    tested = pd.concat([usual, runs], ignore_index=True).assign(total=0.0, squares=20.0)
+    design = design_of(tested, ["coupon"], [ConcaveCurve()], False, usual=UsualOffer("coupon", 10.0))
+    assert (design.tested(0)[0], design.tested(0)[-1]) == (pytest.approx(3.5, abs=0.1), 20)
+    assert not [arm for arm in design.arms if arm.low < 10 < arm.high]
+
+
 def test_rows_are_read_against_the_baseline(spark):
     """The usual coupon has no other level, and a firm may call it the control."""
     rows = [("coupon", 5.0, 1.0), ("control", 5.0, 0.0), ("post", 2.0, 1.0), ("control", 0.0, 0.0)]
@@ -197,5 +208,5 @@ def test_a_job_speaks_of_business_as_usual_and_its_policy_can_be_evaluated(spark
     assert record["low"] < later.earned(policy.predict(later.table)) < record["high"]
     with pytest.raises(InputError, match="gives segment 0 coupon at 5"):
         policy.evaluate(spark.createDataFrame(later.table), columns | {"baseline": {"offer": "shipping", "level": 2}})
-    with pytest.raises(InputError, match="no row of this experiment got nothing"):
+    with pytest.raises(InputError, match="this experiment tested none"):
         policy.evaluate(spark.createDataFrame(later.table[later.table["dose"] > 0]), columns)

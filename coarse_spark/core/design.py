@@ -221,9 +221,16 @@ class Design:
         return float(np.average(self.responses[self.arms_of(d)], weights=self.shares[self.arms_of(d)]))
 
     def tested(self, d: int) -> tuple[float, ...]:
-        """Return a type's levels, ascending. Of runs of levels, they are a typical one of each and the two extremes."""
+        """Return a type's levels, ascending. Of runs of levels, they are a typical one of each and the two extremes.
+
+        Beside business as usual, an extreme that is smaller in size than its run's typical level is left out.
+        """
         arms = [self.arms[arm] for arm in self.open_arms(d)]
-        return tuple(sorted({arms[0].low, *(arm.typical_level for arm in arms), arms[-1].high}))
+        extremes = [arms[0].low, arms[-1].high]
+        if self.usual:
+            # Within a run the curve cannot tell a smaller level from the typical one, so it would seem a pure saving.
+            extremes = [end for end, outwards in zip(extremes, (-1, 1), strict=True) if end * outwards > 0]
+        return tuple(sorted({*extremes, *(arm.typical_level for arm in arms)}))
 
     def was_tested(self, offer: Array) -> bool:
         """Return whether some rows of the experiment got this very (D,) offer."""
