@@ -1,17 +1,18 @@
-"""The reference situations, each run as a whole job and held to its stated right answer.
+"""The reference situations and ten others, each run as a whole job and held to its stated right answer.
 
-`FIRST_SEED` and `SEEDS` in the environment choose the draws. tests/evaluate/test_situations.py runs one of each.
+`FIRST_SEED` and `SEEDS` in the environment choose the draws. tests/evaluate/test_situations.py runs some.
 """
 
 import os
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from pyspark.sql import SparkSession
 
 import coarse_spark
-from benchmarks import reference
+from benchmarks import other_situations, reference
 from benchmarks.measuring import show
 from coarse_spark.spark.session import get_session
 
@@ -51,22 +52,36 @@ RIGHT = {
     "sentinel_outcome": Right(names=("-999",)),
     "json_feature": Right(names=("'profile'", "no use")),
 }
+RIGHT_OF_OTHERS = {
+    "renewals": Right(0.85, without="cohort"),
+    "engagement_score": Right(no_claim=True, names=("'engagement'",)),
+    "credit_lines": Right(no_claim=True, names=("'grade'",)),
+    "cashback_rates": Right(0.85, without="grade"),
+    "crashed_sessions": Right(no_claim=True, names=("bonus", "short")),
+    "gems_and_pushes": Right(0.85, is_silent=True),
+    "launch_cities": Right(0.95, names=("'city'",)),
+    "courier_bonuses": Right(0.9, names=("'days'",), without="week"),
+    "donor_counts": Right(0.85),
+    "unrecorded_gifts": Right(no_claim=True, names=("99",)),
+}
 
 
 def main(folder: Path) -> None:
-    if not reference.script("situations"):
-        raise SystemExit("This suite needs ../shared/situations.py.")
+    names = [*(RIGHT if reference.script("situations") else ()), *RIGHT_OF_OTHERS]
     first = int(os.environ.get("FIRST_SEED", 0))
     spark = get_session(["lightgbm"], for_small_input=True)
     for seed in range(first, first + int(os.environ.get("SEEDS", 3))):
-        for name in RIGHT:
+        for name in names:
             figures, misses = outcome(spark, name, seed, folder / f"{name}_{seed}")
             show(f"{name}, seed {seed}", figures, *(misses or ["right"]))
 
 
 def outcome(spark: SparkSession, name: str, seed: int, folder: Path) -> tuple[str, list[str]]:
     """A run's figures in words, and each way in which it missed the right answer."""
-    situation = reference.script("situations").SITUATIONS[name](seed)
+    if name in RIGHT:
+        situation = reference.script("situations").SITUATIONS[name](seed)
+    else:
+        situation = other_situations.SITUATIONS[name](np.random.default_rng(seed))
     folder.mkdir(exist_ok=True)
     situation.table.to_parquet(folder / "data.parquet", index=False, coerce_timestamps="us")
     places = {"input": str(folder / "data.parquet"), "output": str(folder / "out"), "mlflow": {"enabled": False}}
@@ -76,7 +91,7 @@ def outcome(spark: SparkSession, name: str, seed: int, folder: Path) -> tuple[st
     assignments = pd.read_parquet(summary["assignments"])
     earned = situation.earned(assignments)
 
-    right = RIGHT[name]
+    right = (RIGHT | RIGHT_OF_OTHERS)[name]
     if right.without:
         coarse_spark.Policy.load(summary["policy"]).predict(situation.table.drop(columns=right.without))
     is_scored = right.share is not None
