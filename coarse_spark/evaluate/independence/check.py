@@ -64,7 +64,9 @@ def check_independence(
     # A known propensity may follow a column as closely as it likes, and clusters are whole by design.
     leaks = [named[name] for name in dict.fromkeys(examination.leaks) if name not in billed]
     if not experiment.propensity.column and not examination.sampling.clusters:
-        leaks += [each for each in features if each not in leaks and whole_groups.is_whole(each, comparison)]
+        leaks += [
+            each for each in features if each not in leaks and whole_groups.each_value_has_one_arm(each, comparison)
+        ]
         if not leaks:
             doubts += whole_groups.unstated_clusters(others, comparison)
     doubts += whole_groups.leak_doubts(leaks, comparison, names)

@@ -23,7 +23,7 @@ _FEWEST_DAYS = 2  # the same for a date
 _MATERIAL_DESIGN_EFFECT = 1.5  # on a variance; with less, a 95% interval still covers nine times in ten
 
 
-def is_whole(variable: Variable, comparison: Comparison) -> bool:
+def each_value_has_one_arm(variable: Variable, comparison: Comparison) -> bool:
     """Whether a column's values each went to one arm, even if each has too few rows to judge alone."""
     if len(variable.distinct) + variable.is_gap.sum() == len(variable.values):
         return False
@@ -52,7 +52,9 @@ def leak_doubts(leaks: Sequence[Variable], comparison: Comparison, names: list[s
     groups = [
         leak.name
         for leak in leaks
-        if leak.is_whole and is_whole(leak, comparison) and min(_sides(leak, comparison)) >= _FEWEST_GROUPS
+        if leak.is_whole
+        and each_value_has_one_arm(leak, comparison)
+        and min(_sides(leak, comparison)) >= _FEWEST_GROUPS
     ]
     if groups:
         return [Doubt(text, keys={"cluster": groups[0]}, drops=(groups[0],))]
@@ -93,7 +95,12 @@ def unstated_clusters(others: Sequence[Variable], comparison: Comparison) -> lis
 
 def _may_name_clusters(variable: Variable, comparison: Comparison) -> bool:
     hint = hint_of(variable.name)
-    if hint < 0 or not variable.is_whole or variable.is_gap.mean() > 1 / 2 or not is_whole(variable, comparison):
+    if (
+        hint < 0
+        or not variable.is_whole
+        or variable.is_gap.mean() > 1 / 2
+        or not each_value_has_one_arm(variable, comparison)
+    ):
         return False
     fewest = _FEWEST_GROUPS if hint > 0 else _FEWEST_UNNAMED_GROUPS
     if min(_sides(variable, comparison)) < (_FEWEST_DAYS if _is_schedule(variable) else fewest):
