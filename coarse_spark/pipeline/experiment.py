@@ -20,7 +20,7 @@ from coarse_spark.data.experiments import survey
 from coarse_spark.data.experiments.columns import ExperimentColumns
 from coarse_spark.data.experiments.counts import one_row_each
 from coarse_spark.data.experiments.screening import other_columns, take_screened
-from coarse_spark.data.experiments.strata import Uncompared, code_of, find_uncompared
+from coarse_spark.data.experiments.strata import Uncompared, find_uncompared
 from coarse_spark.data.experiments.waves import find_repeats, with_last_rows_served
 from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpecs
@@ -29,7 +29,7 @@ from coarse_spark.estimate.crossfit import Curves, estimate, model_doubts, setup
 from coarse_spark.evaluate.codes import unordered_codes
 from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.evidence import Evidence
-from coarse_spark.evaluate.examination import examine
+from coarse_spark.evaluate.examination import Examination, examine
 from coarse_spark.evaluate.independence.check import check_independence
 from coarse_spark.evaluate.independence.names import by_promise
 from coarse_spark.evaluate.rows import HeldOutRows, cells_of
@@ -73,60 +73,67 @@ class Experiment:
         self._specs = specs
         self._settings = settings
         spec = columns.experiment
-        rows = checked.good
-        self.row_count = checked.rows - checked.rejected
-        if spec.count:
-            self.row_count = int(rows.agg(F.sum(number(rows, spec.count))).collect()[0][0])
-            rows = one_row_each(rows, spec.count)
+        rows, self.row_count = _row_for_each_customer(checked, spec.count)
         self.repeats = find_repeats(rows, spec.id) if spec.id and spec.wave else None
 
+        # The arms, from the rows that have others to be compared with.
         uncompared = Uncompared()
         if spec.strata:
             uncompared = find_uncompared(rows.where(columns.observed), spec, columns.arms.offer_type != NO_TYPE)
-        is_compared = ~code_of(rows, spec.strata).isin(*uncompared.codes) if uncompared.codes else F.lit(True)
+        is_compared = uncompared.is_outside(rows, spec)
         design = columns.design(rows.where(is_compared))
         group = settings.same_offer_within
         if group and not spec.cluster and were_randomised_whole(checked.good, group, columns.arms.assigned(design)):
             spec = replace(spec, cluster=group)
         self.spec = spec
 
-        parameters = settings.parameters(design)
-        features = Features.of(specs, spec.model_features)
-        covariates = Features.of(specs, spec.covariates)
-        rows = survey.keyed_rows(rows, spec, columns, design, features, settings.row_keys(), kept, is_compared)
+        # The bookkeeping columns.
+        self._features = Features.of(specs, spec.model_features)
+        self._covariates = Features.of(specs, spec.covariates)
+        rows = survey.keyed_rows(rows, spec, columns, design, self._features, settings.row_keys(), kept, is_compared)
         if self.repeats and spec.wave:
             rows = with_last_rows_served(rows, spec, specs[spec.wave], settings.seed)
         set_aside = None
         if checked.bad is not None:
             set_aside = survey.set_aside_rows(checked.bad, spec, columns, design, is_compared)
-        used = int(design.rows.sum())
-        surveyed = survey.take_survey(rows, self.row_count, used, spec, covariates, parameters.cost_columns, set_aside)
-        names = [offer_type.name for offer_type in parameters.types]
-        eligible = [offer_type.eligible for offer_type in parameters.types]
-        examination = examine(surveyed, design, features, spec, names, eligible, covariates, self.repeats)
-        costs = parameters.cost_columns
-        others = by_promise(other_columns(checked.good.columns, spec, costs))
-        screened = take_screened(rows, int(design.rows.sum()), covariates, costs, others)
-        dependences = check_independence(screened, examination, covariates, costs, spec, names)
 
-        if examination.copies_by_outcome is not None:
-            rows = survey.with_copies_as_units(rows, covariates, examination.copies_by_outcome)
-        rows = survey.with_folds(rows, spec.folds, surveyed.clusters)
-        if group and _is_larger_than_clusters(checked.good, group, spec.cluster):
-            rows = survey.with_groups_in_folds(rows, spec.folds, group, settings.seed)
-
-        self._rows = rows
-        self._features = features
-        self._covariates = covariates
-        self._has_copies = examination.copies_by_outcome is not None
-        self._strata = examination.strata
-        self._sample = surveyed.sample
+        surveyed, examination = self._examine(rows, set_aside, design, checked.good.columns)
         self.design = examination.design
-        self.doubts = examination.doubts + dependences + _undeclared_negative_levels(self.design, settings.offers)
+        self.doubts = examination.doubts + _undeclared_negative_levels(self.design, settings.offers)
         self.doubts += uncompared_rows(spec, uncompared)
         self.sampling = examination.sampling
         self.ledger = examination.ledger
+        self._has_copies = examination.copies_by_outcome is not None
+        self._strata = examination.strata
+        self._sample = surveyed.sample
+
+        # The folds.
+        if examination.copies_by_outcome is not None:
+            rows = survey.with_copies_as_units(rows, self._covariates, examination.copies_by_outcome)
+        rows = survey.with_folds(rows, spec.folds, surveyed.clusters)
+        if group and _is_larger_than_clusters(checked.good, group, spec.cluster):
+            rows = survey.with_groups_in_folds(rows, spec.folds, group, settings.seed)
+        self._rows = rows
         exploration_of(settings, self.design)  # what it would refuse is found now
+
+    def _examine(
+        self, rows: DataFrame, set_aside: DataFrame | None, design: Design, input_columns: list[str]
+    ) -> tuple[survey.Survey, Examination]:
+        """Make the checks that need no model. That of independence has a scan to itself, and the others share one."""
+        spec = self.spec
+        covariates = self._covariates
+        parameters = self._settings.parameters(design)
+        names = [offer_type.name for offer_type in parameters.types]
+        eligible = [offer_type.eligible for offer_type in parameters.types]
+        costs = parameters.cost_columns
+        used_rows = int(design.rows.sum())
+
+        surveyed = survey.take_survey(rows, self.row_count, used_rows, spec, covariates, costs, set_aside)
+        examination = examine(surveyed, design, self._features, spec, names, eligible, covariates, self.repeats)
+        others = by_promise(other_columns(input_columns, spec, costs))
+        screened = take_screened(rows, used_rows, covariates, costs, others)
+        dependences = check_independence(screened, examination, covariates, costs, spec, names)
+        return surveyed, replace(examination, doubts=examination.doubts + dependences)
 
     def unordered_codes(self) -> list[str]:
         """The features that are read as numbers, but that the sample shows to be codes in no order."""
@@ -202,6 +209,14 @@ class Experiment:
         """The report's tables of the arms, the models and the propensities, by name. It takes one scan."""
         assert self._settings.experiment
         return experiment_tables(curves, evidence, self._settings.experiment)
+
+
+def _row_for_each_customer(checked: Checked, count: str | None) -> tuple[DataFrame, int]:
+    """The usable rows and their number, with a table of counts written out."""
+    rows = checked.good
+    if not count:
+        return rows, checked.rows - checked.rejected
+    return one_row_each(rows, count), int(rows.agg(F.sum(number(rows, count))).collect()[0][0])
 
 
 def _is_larger_than_clusters(rows: DataFrame, group: str, cluster: str | None) -> bool:

@@ -28,6 +28,10 @@ class Uncompared:
     codes: tuple[int, ...] = ()
     rows: int = 0
 
+    def is_outside(self, df: DataFrame, experiment: ExperimentSpec) -> Column:
+        """Whether a row lies in none of these strata."""
+        return ~code_of(df, experiment.strata).isin(*self.codes) if self.codes else F.lit(True)
+
 
 def code_of(df: DataFrame, names: Iterable[str]) -> Column:
     """A hash of each row's values in these columns, or 0 if there are none. A gap is a value like any other."""
