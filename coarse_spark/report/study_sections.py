@@ -12,7 +12,6 @@ from coarse_spark.report.wording import METHODS, market_name, terms
 from coarse_spark.summary import OUR_METHOD, Summary
 
 _OFFERS = "Number of offers"
-_PROFIT = "In-sample profit"
 _ROUNDED = "rounded_"  # before its step, the method that rounds levels
 # The colour and marker of each method whose profit depends on the number of offers.
 _LINES = {
@@ -90,7 +89,7 @@ def frontier(summary: Summary) -> Iterator[Panel]:
         sizes = _series(rows, OUR_METHOD)["segments"]
         if sizes.empty:
             continue
-        chart = Chart(_OFFERS, _PROFIT, integer_x=True)
+        chart = Chart(_OFFERS, _in_sample(summary), integer_x=True)
         columns = {"Offers": map(count, sizes)}
         for method, (colour, marker) in _LINES.items():
             points = _series(rows, method)
@@ -142,7 +141,7 @@ def rounding(summary: Summary) -> Iterator[Panel]:
         rounded_methods = [method for method in rows["method"].unique() if method.startswith(_ROUNDED)]
         if not rounded_methods:
             continue
-        chart = Chart(_OFFERS, _PROFIT, integer_x=True)
+        chart = Chart(_OFFERS, _in_sample(summary), integer_x=True)
         _draw_method(chart, rows, OUR_METHOD, METHODS[OUR_METHOD], *_LINES[OUR_METHOD])
         # The first colour and marker are the optimised menu's.
         for position, method in enumerate(rounded_methods, start=1):
@@ -190,12 +189,12 @@ def budget_curve(summary: Summary) -> Iterator[Panel]:
         curves = [(market_name(None), summary.results[0], table)]
     for title, result, unsorted in curves:
         rows = unsorted.sort_values("budget")
-        chart = Chart("Budget", _PROFIT)
+        chart = Chart("Budget", _in_sample(summary))
         chart.line(rows["budget"], rows["profit"], METHODS[OUR_METHOD], *_LINES[OUR_METHOD], bold=True)
         budget = result.budget
         if budget:
             chart.vertical(budget.amount, f"This run's budget: {amount(budget.amount)}", GREY, "dashed", width=1.1)
-        headings = {"budget": "Budget", "cost": "Cost", "profit": _PROFIT, "shadow_price": "Shadow price"}
+        headings = {"budget": "Budget", "cost": "Cost", "profit": _in_sample(summary), "shadow_price": "Shadow price"}
         columns = {heading: map(amount, rows[column]) for column, heading in headings.items()}
         yield Panel(title, chart, Table(columns, text_columns=0))
 
@@ -219,6 +218,10 @@ def surplus(summary: Summary) -> Iterator[Panel]:
         chosen = rows[rows["segments"] == result.segments].sort_values("segment")
         table = _surplus_table(chosen, terms(summary.baseline).default) if len(chosen) else None
         yield Panel(title, chart, table)
+
+
+def _in_sample(summary: Summary) -> str:
+    return f"In-sample {terms(summary.baseline).profit}"
 
 
 def _surplus_table(rows: pd.DataFrame, default: str) -> Table:
