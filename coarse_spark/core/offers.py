@@ -504,7 +504,10 @@ class OfferSpace:
         return (1 + markup) * sums[..., self.layout.fixed[d].start]
 
     def _fee(self, d: int | None, sums: Array) -> Array | float:
-        """Return the (...) price of these customers' places in one type or, with None, of contacting them at all."""
+        """Return the (...) charge for the limits on numbers of customers: their prices times these customers' use.
+
+        It covers the limits on the type at index `d` or, with None, those on all types together.
+        """
         fees = [
             resource.customers * price
             for resource, price in self.prices.items()

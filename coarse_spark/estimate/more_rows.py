@@ -1,4 +1,9 @@
-"""Letting models learn from the rows that their shards had no room for."""
+"""Letting models learn from the rows that their shards had no room for.
+
+Executors find `partial_sums`, Spark has them `added`, and the driver gives the `refitted` models. The sums travel as
+records. Each has a `fold`; a `fit`, which is a place in that fold's `ShardModel.all_refits`; and a `piece`, which is
+one row of that `Refit.sums`.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -14,9 +19,10 @@ from coarse_spark.estimate.shard_model import ShardModel
 
 @dataclass(frozen=True)
 class Shards:
-    """Each row has a `draw` from 0 to 1. A fold trains on the other folds' rows in a window of this `width`.
+    """Which rows each fold's model is trained on.
 
-    The windows are spread out, so that the folds together see as many rows as they can.
+    Each row has a `draw` from 0 to 1. A fold trains on the other folds' rows whose draws lie in a window of this
+    `width`. The windows are spread out, so that the folds together see as many rows as they can.
     """
 
     folds: int

@@ -63,7 +63,7 @@ def fit_shard(setup: Setup, rows: Rows) -> ShardModel:
     # Weight the rows by inverse propensity.
     propensity, chances = PropensityModel.fitted(setup, rows, on_covariates)
     weights = balancing_weights(setup, rows, chances)
-    _, kind = kinds_of(design.untested(rows.features))
+    _, kind = kinds_of(design.untested(rows.features))  # (N,); rows of one kind could have got the same arms
 
     # Take off what the features predict of the outcome, and set each type beside the control group.
     may_stack = setup.has_candidates and len(arm) >= FEWEST_ROWS and bool(learner.terms)
@@ -75,19 +75,19 @@ def fit_shard(setup: Setup, rows: Rows) -> ShardModel:
     # Fit the candidates and weight them. Only the additive learner allows for a confounder's many categories.
     if may_stack and all(comparison.has_both_groups for comparison in comparisons) and not outcome.has_confounder:
         candidates = {estimator.name: estimator.fit(shard) for estimator in setup.estimators}
-        mix = _stacking_weights(shard, setup.estimators, candidates)
+        candidate_weights = _stacking_weights(shard, setup.estimators, candidates)
     else:
         estimator = setup.chosen or AdditiveEstimator()
         candidates = {estimator.name: estimator.fit(shard)}
-        mix = {estimator.name: 1.0}
+        candidate_weights = {estimator.name: 1.0}
 
     average = AdditiveModel([average_effect(comparison) for comparison in comparisons])
-    additive, members = _combined(candidates, mix, average)
+    additive, members = _combined(candidates, candidate_weights, average)
     paid_refits = _fit_paid(shard)
     return ShardModel(
         fold=Fold(additive, members, [refit.fit.glm for refit in paid_refits]),
         family=family.name,
-        weights=mix,
+        weights=candidate_weights,
         propensity=propensity,
         outcome=outcome.model,
         average_effects=average.predict(design, rows.features[:1])[:, 0],

@@ -10,8 +10,8 @@ from coarse_spark.core import Array
 from coarse_spark.errors import counted
 
 _LARGEST_SHARE = 0.05  # of the other rows' sum of squares, that one row may have in training
-_SURE_SPREADS = 10.0  # a row within this many typical deviations is ordinary, however few the rows
-_FEWEST_EVENTS = 5 * MAX_OUTLIERS  # rows off the median, to know a typical deviation by
+_ORDINARY_DEVIATIONS = 10.0  # a row within this many root-mean-square deviations is ordinary, however few the rows
+_FEWEST_EVENTS = 5 * MAX_OUTLIERS  # rows off the median, to measure that deviation by
 _JUST_SHORT = 0.999  # of the distance to the nearest outlier, so that the ordinary range leaves it out
 
 
@@ -21,11 +21,15 @@ class Outliers:
 
     low: float
     high: float
-    text: str
+    text: str  # the warning
 
 
 def training_range(outcome: Array) -> tuple[float, float]:
     """Find what outcomes are clipped to for learning. Valuing takes them as they are.
+
+    The ordinary rows are those off the median, less the `MAX_OUTLIERS` furthest. A row's squared distance from the
+    median may be `_LARGEST_SHARE` of their sum of squares, or `_ORDINARY_DEVIATIONS ** 2` times their mean square if
+    that is more.
 
     Args:
         outcome: (N,) the outcomes.
@@ -38,7 +42,7 @@ def training_range(outcome: Array) -> tuple[float, float]:
     if len(squares) < _FEWEST_EVENTS:
         return -np.inf, np.inf
     ordinary = squares[:-MAX_OUTLIERS]
-    largest_square = max(_LARGEST_SHARE * ordinary.sum(), _SURE_SPREADS**2 * ordinary.mean())
+    largest_square = max(_LARGEST_SHARE * ordinary.sum(), _ORDINARY_DEVIATIONS**2 * ordinary.mean())
     reach = float(np.sqrt(largest_square))
     return centre - reach, centre + reach
 
@@ -63,7 +67,7 @@ def find_outliers(extremes: pd.DataFrame, by_arm: pd.DataFrame, event_rate: floa
         centre = extremes["others_mean"].iloc[count - 1]
         other_squares = extremes["others_squares"].iloc[count - 1]
         nearest = np.abs(values - centre).min()
-        if nearest**2 > max(other_squares, _SURE_SPREADS**2 * other_squares / events):
+        if nearest**2 > max(other_squares, _ORDINARY_DEVIATIONS**2 * other_squares / events):
             named = ", ".join(f"{value:,.10g} ({name})" for name, value in zip(extremes["name"], values, strict=False))
             text = (
                 f"In {counted(count, 'row')}, {column!r} varies more than in all the others together: {named}. The "

@@ -135,9 +135,10 @@ class Scorer:
             # Beyond the arms the expected payment is not a line, so only the nearest arm's error corrects it.
             levels = design.levels[design.open_arms(d)]
             this_type = this_type.clip(levels.min(), levels.max())
-        # Cost is paid on all of the column, and not only on what the offer adds, so control's -1 is cancelled.
-        is_measured = design.available(untested)[:, design.arms_of(d)].any(axis=1)
-        arm_weight = design.contrast(this_type, arm, untested) + (arm == design.baseline) * is_measured
+        # An effect is a difference from the control group, but a cost is paid on the whole amount. So the -1 that
+        # `contrast` gives a control is added back, if the row could have got any arm of the type.
+        could_get_type = design.available(untested)[:, design.arms_of(d)].any(axis=1)
+        arm_weight = design.contrast(this_type, arm, untested) + (arm == design.baseline) * could_get_type
         rate = batch.rate(d) * np.abs(np.nan_to_num(offers[:, d])) ** design.curves[d].cost_exponent
         return rate * arm_weight
 
@@ -155,11 +156,11 @@ class Scorer:
         clusters = batch.columns["place"] % self.clusters if self.clusters else None
         return tally(scores, self.weights(batch) * among, clusters, self.clusters)
 
-    def tally_shape(self, scores: int) -> tuple[int, int]:
+    def tally_shape(self, score_count: int) -> tuple[int, int]:
         """The shape of `intervals.tally` for this many scores for each row."""
         if self.clusters:
-            return self.clusters, scores + 1
-        return scores + 2, scores + 2
+            return self.clusters, score_count + 1
+        return score_count + 2, score_count + 2
 
     def totals(self, sums: Array) -> Totals:
         """The totals of a tally that has been summed over batches."""

@@ -115,7 +115,7 @@ def _roundest(low: Array, high: Array, values: Array) -> Array:
 
 
 def _single(values: Array) -> Array:
-    """In single precision."""
+    """The values in single precision. One that is too large becomes infinite."""
     with np.errstate(over="ignore"):
         return values.astype(np.float32)
 
@@ -192,8 +192,8 @@ class Draft:
 def leaf_matrix(space: OfferSpace, customers: Batch | Sample) -> Array:
     """Build the matrix whose sums a leaf needs.
 
-    Those who are not eligible for a type get no offer from a leaf that gives it, so no restriction of theirs closes it
-    to the leaf.
+    A leaf that gives a type skips those who are not eligible for it. So their rows of that type's restrictions are set
+    to 0, or they would close the type to the whole leaf.
 
     Args:
         space: The offer types and their curves.
@@ -207,7 +207,8 @@ def leaf_matrix(space: OfferSpace, customers: Batch | Sample) -> Array:
     for d, rows in enumerate(space.layout.restricted):  # d is the type's index
         if eligible_column(d) in customers.columns:
             is_eligible = customers.columns[eligible_column(d)] != 0
-            matrix[[*rows, len(scored) + d]] *= is_eligible
+            eligible_row = len(scored) + d
+            matrix[[*rows, eligible_row]] *= is_eligible
     return matrix
 
 
@@ -222,7 +223,8 @@ def level_histograms(space: OfferSpace, bins: Sequence[Bins], draft: Draft, leve
         batch: N customers.
 
     Returns:
-        (leaves, BINS, W + D): the sums that each leaf would get from each bin of its ancestor at this level.
+        (leaves * BINS, W + D), by leaf and then bin: the sums that each leaf would get from each bin of its ancestor at
+        this level.
     """
     customers = len(batch.weights)
     nodes = len(draft.features)
