@@ -5,6 +5,7 @@ from functools import cache
 from importlib import util
 from pathlib import Path
 from types import ModuleType
+from unittest.mock import patch
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -16,5 +17,6 @@ def script(name: str) -> ModuleType | None:
         return None
     spec = util.spec_from_file_location(f"reference_{name}", path)
     module = sys.modules[spec.name] = util.module_from_spec(spec)
-    spec.loader.exec_module(module)
+    with patch.object(sys, "path", [*sys.path, str(SHARED)]):  # one script may import another
+        spec.loader.exec_module(module)
     return module
