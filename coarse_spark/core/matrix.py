@@ -109,19 +109,33 @@ class Linear:
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Where one offer type's coefficients come from. `cost` is the rate, which any `paid` columns multiply."""
+    """Where one offer type's coefficients come from.
+
+    Attributes:
+        name: The type's name.
+        curve: Its curve.
+        effect: Each of its effect coefficients.
+        cost: Its cost rate.
+        centre: For a curve that is fitted to effects at arms, those arms' mean response.
+        arm_columns: For such a curve, the level of each column of effects.
+        restrictions: Its restrictions, in the order of their rows.
+        eligible: The columns that must all be true for a customer to have it.
+        untested: The column of `Design.untested`, where restrictions go by it.
+        paid: The columns of the coefficients of what its cost is paid on. They multiply the rate.
+        fixed: The cost of each customer who gets the type, whatever the level.
+    """
 
     name: str
     curve: Curve
     effect: tuple[Linear, ...]
     cost: Linear
-    centre: float | None = None  # for a curve fitted to effects at arms, their mean response
-    arm_columns: dict[str, float] = field(default_factory=dict)  # and the level of each column of effects
+    centre: float | None = None
+    arm_columns: dict[str, float] = field(default_factory=dict)
     restrictions: tuple[Restriction, ...] = ()
-    eligible: tuple[str, ...] = ()  # columns that must all be true
-    untested: str | None = None  # the column of `Design.untested`, where restrictions go by it
+    eligible: tuple[str, ...] = ()
+    untested: str | None = None
     paid: tuple[str, ...] = ()
-    fixed: Linear | None = None  # the cost of each customer who gets the type, whatever the level
+    fixed: Linear | None = None
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,11 @@
 """The ledger: what became of the rows of each arm, from those that were planned to those that are used.
 
-Every line is put to the test and the bound of attrition.py. Shapes use A for arms, and G for the groups within which
-they are compared: the markets and strata, split by eligibility.
+Each way of losing rows is tested for a difference between the arms, and its bias is bounded, as in attrition.py, which
+also defines an arm's *surplus*. A *finding* is such a difference; each method that looks for one yields it or nothing.
+*Counts* are some of the rows of `Survey.fates`.
+
+Shapes use A for arms, E for the entries of a `Plan`, and G for the groups within which arms are compared: the markets
+and strata, split by eligibility.
 """
 
 from collections.abc import Iterable, Iterator
@@ -27,6 +31,7 @@ _WRITTEN_ZEROS = 0.2  # of the outcomes read as 0; where the table writes out so
 _RELABELLED_Z = 2.6  # few experiments have such rows beside labelled controls, so the bar can be low
 _MIXED_UNITS = 0.01  # where more of the clusters have several arms or strata, an arm has no clusters of its own
 _SHOWN_ARMS = 6  # in a message
+_ROUNDING = 1e-9  # of a sum of squares; a smaller part of it is rounding error
 
 _Finding = tuple[str, str, Array]  # what differs by arm, what would settle it, and each arm's surplus
 
@@ -72,7 +77,9 @@ class Ledger:
         planned = np.full(len(design.arms), np.nan)
         if self._plan:  # a type's share is split among its arms as their rows are
             members = self._plan.members
-            planned = read[:-1] * ((read[:-1].sum() * self._plan.shares / (members @ read[:-1])) @ members)
+            by_arm = read[:-1]  # the last are the rows without an arm
+            planned_over_read = by_arm.sum() * self._plan.shares / (members @ by_arm)  # (E,)
+            planned = by_arm * (planned_over_read @ members)
         offers = [*self._names, design.usual.name if design.usual else "control"]  # the baseline's type is -1
         table = pd.DataFrame(
             {
@@ -92,7 +99,7 @@ class Ledger:
         return table[table["read"] > 0]
 
     def doubts(self) -> list[Doubt]:
-        """A doubt for each line that differs by arm beyond chance, and a count of any rows that are not mature."""
+        """A doubt for each loss of rows that differs by arm beyond chance, and a count of any immature rows."""
         outcome = self._experiment.outcome
         findings = [*self._set_aside(), *self._not_mature(), *self._gaps_as_zero(), *self._unit_sizes()]
         if self._plan:  # rows that were relabelled, or have no level, leave their arm short of it
@@ -105,7 +112,7 @@ class Ledger:
             findings += without_outcome
         doubts += [bounded(*finding, self._survey.tested, outcome.scale) for finding in findings]
 
-        not_mature = self._having([Fate.NOT_MATURE])["rows"].sum()
+        not_mature = self._with_fates([Fate.NOT_MATURE])["rows"].sum()
         if not_mature:
             text = (
                 f"Not mature yet: {counted(not_mature, 'row')} whose {outcome.observed!r} is empty or falls short of "
@@ -115,7 +122,10 @@ class Ledger:
         return doubts
 
     def _off_plan(self, plan: Plan) -> Iterator[_Finding]:
-        """The plan may be for all the rows, or for those who could have had any offer. Either will do."""
+        """Find arms whose shares of the rows are not those planned (a sample-ratio mismatch).
+
+        The plan may be for all the rows, or for those who could have had any offer. Either will do.
+        """
         rows = self._with_arm
         readings = [rows]
         if rows["eligible"].any() and not rows["eligible"].all():
@@ -134,7 +144,9 @@ class Ledger:
         surplus, shares = min(misses, key=lambda miss: miss[0].max())
 
         shortest = plan.names[np.argmin(shares / plan.shares)]
-        figures = _by_arm(plan.names, (f"{a:.1%} for {b:.1%}" for a, b in zip(shares, plan.shares, strict=True)))
+        figures = _figures_by_arm(
+            plan.names, (f"{a:.1%} for {b:.1%}" for a, b in zip(shares, plan.shares, strict=True))
+        )
         where = " in all, or in some markets" if self._experiment.market else ""
         finding = f"The arm {shortest!r} is short of rows{where}, against experiment.propensity.planned: {figures}."
         advice = (
@@ -144,30 +156,37 @@ class Ledger:
         yield finding, advice, surplus @ plan.members
 
     def _set_aside(self) -> Iterator[_Finding]:
+        """Find whether `bad_rows: reject` took more of some arms' rows."""
         advice = "Mend the rows in the `rejects` output, so that bad_rows: reject is not needed."
-        return self._loss(Fate.SET_ASIDE, "The rows set aside differ by arm", advice)
+        return self._test_fate(Fate.SET_ASIDE, "The rows set aside differ by arm", advice)
 
     def _not_mature(self) -> Iterator[_Finding]:
+        """Find whether more of some arms' rows were observed for less than the outcome's window."""
         finding = f"The rows whose {self._experiment.outcome.observed!r} falls short of the window differ by arm"
         advice = (
             "Count the time from the draw in every arm, whatever the customer did. If the arms' shares changed over "
             "time, name the date as experiment.wave."
         )
-        return self._loss(Fate.NOT_MATURE, finding, advice)
+        return self._test_fate(Fate.NOT_MATURE, finding, advice)
 
     def _without_outcome(self) -> Iterator[_Finding]:
+        """Find whether more of some arms' rows lack an outcome."""
         finding = f"The rows in which {self._experiment.outcome.column!r} is empty differ by arm"
         advice = (
             "Recover the outcomes, or set experiment.outcome.missing: zero if a gap means none. Leave the arm empty "
             "for customers who were not in the experiment."
         )
-        return self._loss(Fate.WITHOUT_OUTCOME, finding, advice)
+        return self._test_fate(Fate.WITHOUT_OUTCOME, finding, advice)
 
     def _gaps_as_zero(self) -> Iterator[_Finding]:
-        """Gaps that mean none differ by arm if the offer works. But then they are the only zeros, and not everyone."""
-        zeros = self._having(USED)["zeros"].sum()
-        written = self._having([Fate.RECORDED])["zeros"].sum()
-        is_any_arm_unrecorded = not self._sums(self._having([Fate.RECORDED])).any(axis=0).all()
+        """Find whether more of some arms' outcomes are gaps that are read as 0, where those may be lost outcomes.
+
+        Gaps that do mean 0 differ by arm whenever the offer works. So they are tested only if the table also writes out
+        many zeros, or if some arm has nothing but gaps.
+        """
+        zeros = self._with_fates(USED)["zeros"].sum()
+        written = self._with_fates([Fate.RECORDED])["zeros"].sum()
+        is_any_arm_unrecorded = not self._sums(self._with_fates([Fate.RECORDED])).any(axis=0).all()
         if written > _WRITTEN_ZEROS * zeros:
             reason = "although the table writes 0 elsewhere"
         elif is_any_arm_unrecorded:
@@ -176,40 +195,49 @@ class Ledger:
             return iter(())
         finding = f"The gaps in {self._experiment.outcome.column!r} that are read as 0 differ by arm, {reason}"
         advice = "If they are not known, set experiment.outcome.missing: unknown. If they do mean none, write 0 there."
-        return self._loss(Fate.GAP_AS_ZERO, finding, advice)
+        return self._test_fate(Fate.GAP_AS_ZERO, finding, advice)
 
-    def _loss(self, fate: Fate, finding: str, advice: str) -> Iterator[_Finding]:
-        """The line of the rows with this fate, among those that no earlier fate took."""
-        kept = self._having(later for later in Fate if later > fate)
-        lost = self._having([fate])
-        return self._uneven(self._sums(kept), self._sums(lost), self._design_effect(kept, lost), finding, advice)
+    def _test_fate(self, fate: Fate, finding: str, advice: str) -> Iterator[_Finding]:
+        """Test the arms' shares of rows with this fate, among the rows that have no earlier one."""
+        kept = self._with_fates(later for later in Fate if later > fate)
+        lost = self._with_fates([fate])
+        return self._test_loss(self._sums(kept), self._sums(lost), self._design_effect(kept, lost), finding, advice)
 
-    def _uneven(self, kept: Array, lost: Array, design_effect: float, finding: str, advice: str) -> Iterator[_Finding]:
+    def _test_loss(
+        self, kept: Array, lost: Array, design_effect: float, finding: str, advice: str
+    ) -> Iterator[_Finding]:
+        """Test the (G, A) customers kept and lost. If the arms differ, yield the finding with each arm's rate."""
         surplus = uneven_loss(kept, lost, design_effect)
         if surplus is not None:
             rates = lost.sum(axis=0) / (kept + lost).sum(axis=0)
             order = np.argsort(-rates, kind="stable")
-            figures = _by_arm((self._arm_names[arm] for arm in order), (f"{rates[arm]:.1%}" for arm in order))
+            figures = _figures_by_arm((self._arm_names[arm] for arm in order), (f"{rates[arm]:.1%}" for arm in order))
             where = ", in all or in some markets or strata" if len(kept) > 1 else ""
             yield f"{finding}{where}: {figures}.", advice, surplus
 
     def _without_level(self) -> Iterator[_Finding]:
-        """Rows that name an offer and have no level have no arm, and only offers can lose rows in that way."""
+        """Find whether some arms lost more rows that name an offer and have no level.
+
+        Such rows have no arm, and the control group cannot lose any in that way.
+        """
         lost = self._fates[(self._fates["arm"] == NO_ARM) & (self._fates["named"] != NOT_NAMED)]
         finding = "The rows that name an offer and have no level differ by arm"
         advice = "Give them the level that was drawn, whether or not the offer arrived."
         design_effect = self._design_effect(self._with_arm, lost)
-        return self._uneven(self._sums(self._with_arm), self._as_named(lost), design_effect, finding, advice)
+        return self._test_loss(self._sums(self._with_arm), self._sums_by_label(lost), design_effect, finding, advice)
 
     def _relabelled(self) -> Iterator[_Finding]:
-        """An offer's rows at level 0 may be controls by design. If so, their outcomes are like the other controls'."""
-        used = self._having(USED)
+        """Find rows that name an offer at level 0, and so are read as controls, but differ from the other controls.
+
+        They may be controls by design, and then their outcomes are alike. If not, their offer's arms have lost them.
+        """
+        used = self._with_fates(USED)
         moved = used[used["named"] != NOT_NAMED]
         controls = used[(used["named"] == NOT_NAMED) & used["arm"].isin(moved["arm"])]
         if abs(_z_of_difference(moved, controls, self._cluster_size)) < _RELABELLED_Z:
             return
         as_read = self._sums(used).sum(axis=0)
-        as_drawn = as_read + self._as_named(moved).sum(axis=0) - self._sums(moved).sum(axis=0)
+        as_drawn = as_read + self._sums_by_label(moved).sum(axis=0) - self._sums(moved).sum(axis=0)
         retention = as_read / as_drawn
         means = [rows["total"].sum() / rows["customers"].sum() for rows in (moved, controls)]
         finding = (
@@ -223,11 +251,12 @@ class Ledger:
         yield finding, advice, 1 - retention.min() / retention
 
     def _unit_sizes(self) -> Iterator[_Finding]:
+        """Find whether clusters have more rows in some arms, as where the offer itself makes rows."""
         sizes = self._rows_per_unit()
         units = self._survey.units
         if units is None or np.isnan(sizes).any() or _p_of_unit_sizes(units) >= FALSE_ALARM:
             return
-        figures = _by_arm(self._arm_names, (f"{size:,.1f}" for size in sizes))
+        figures = _figures_by_arm(self._arm_names, (f"{size:,.1f}" for size in sizes))
         finding = f"The rows for each value of {self._experiment.cluster!r} differ by arm: {figures}."
         advice = (
             "Keep to rows that were fixed before the draw. If the offer itself makes rows, such as visits, add them up "
@@ -238,11 +267,11 @@ class Ledger:
     def _may_be_zeros(self, differs_by_arm: bool) -> list[Doubt]:
         """Ask what the gaps mean, if the outcome is never 0 and they could matter."""
         outcome = self._experiment.outcome
-        used = self._having(USED)
+        used = self._with_fates(USED)
         if outcome.missing or used["zeros"].any() or used["negatives"].any():
             return []
         kept = self._sums(used).sum(axis=0)
-        lost = self._sums(self._having([Fate.WITHOUT_OUTCOME])).sum(axis=0)
+        lost = self._sums(self._with_fates([Fate.WITHOUT_OUTCOME])).sum(axis=0)
         rates = lost / (kept + lost)
         overall = lost.sum() / (kept + lost).sum()
         if differs_by_arm:
@@ -267,7 +296,7 @@ class Ledger:
         by_arm = units.groupby("arm")[["rows", "units"]].sum().reindex(arms)
         return (by_arm["rows"] / by_arm["units"]).to_numpy(float)
 
-    def _having(self, fates: Iterable[Fate]) -> pd.DataFrame:
+    def _with_fates(self, fates: Iterable[Fate]) -> pd.DataFrame:
         """The counts of the rows that have an arm and one of these fates."""
         return self._with_arm[self._with_arm["fate"].isin(list(fates))]
 
@@ -277,8 +306,8 @@ class Ledger:
         np.add.at(sums, (counts["group"].to_numpy(int), counts["arm"].to_numpy(int)), counts[name].to_numpy(float))
         return sums
 
-    def _as_named(self, counts: pd.DataFrame) -> Array:
-        """(G, A) customers, each in the arms of the type that its label names, in proportion to their rows."""
+    def _sums_by_label(self, counts: pd.DataFrame) -> Array:
+        """(G, A) the customers in these counts, shared among the arms of the type that their label names, by size."""
         design = self._design
         read = self._sums(self._with_arm)
         named = np.zeros_like(read)
@@ -297,7 +326,7 @@ class Ledger:
         return self._cluster_size * max(by_weights, default=1.0)
 
 
-def _by_arm(names: Iterable[str], figures: Iterable[str]) -> str:
+def _figures_by_arm(names: Iterable[str], figures: Iterable[str]) -> str:
     """Such as "'control' 26.0%, 'coupon' 3.1%". Of many arms, it shows the first few and the last."""
     pairs = [f"{name!r} {figure}" for name, figure in zip(names, figures, strict=True)]
     if len(pairs) > _SHOWN_ARMS:
@@ -327,7 +356,7 @@ def _p_of_unit_sizes(units: pd.DataFrame) -> float:
     total = units["log_squares"].sum() - (mean * units["logs"]).sum()
     arm_freedom = len(excess) - 1
     freedom = units["units"].sum() - groups.ngroups - arm_freedom
-    if freedom < 1 or np.isclose(total, 0, atol=1e-9 * units["log_squares"].sum()):
+    if freedom < 1 or np.isclose(total, 0, atol=_ROUNDING * units["log_squares"].sum()):
         return 1.0
-    within = max(total - between, 1e-9 * total)
+    within = max(total - between, _ROUNDING * total)
     return float(fdtrc(arm_freedom, freedom, (between / arm_freedom) / (within / freedom)))

@@ -97,7 +97,7 @@ class LloydRun:
         space: The offers that may be made, at the prices that apply.
         sample: The market's sample, on which the search goes on between passes.
         menus: (M, L, D): the starts.
-        is_delivered: Whether this is the menu that will be tidied.
+        is_delivered: Whether the user gets this menu, whose levels are then rounded by `OfferSpace.readable`.
 
     Attributes:
         menus: The menus that go into the next pass. None are left when the run has converged.
@@ -137,7 +137,7 @@ class LloydRun:
     def readable_sums(self, width: int) -> Analysis[tuple[Array, Array]] | None:
         """The menu as it would be delivered, and its (L + 1, W) sums; None where they are not worth asking for.
 
-        A pass after the first is often the last. If it has these sums, tidying needs no other.
+        A pass after the first is often the last. If it has these sums, the rounded menu needs no pass of its own.
         """
         if not self._is_delivered or not self.history or self.sample.is_whole:
             return None

@@ -29,7 +29,7 @@ def finished(refiner: Refiner, draft: Draft, unrestricted: AssignmentRule, width
     count_row = space.layout.count
     sums = refiner.source.leaf_sums(draft)  # (leaves, W + D)
     offers = options_of(draft.menu)[draft.options]  # (leaves, D)
-    eligible = sums[:, -len(space.types) :]
+    eligible = sums[:, -len(space.types) :]  # (leaves, D): how many of each leaf may have each type
     reached = (included(offers) * eligible).sum(axis=1)  # how many of each leaf get its offer
     offers[reached <= 0] = np.nan
 
@@ -45,10 +45,10 @@ def finished(refiner: Refiner, draft: Draft, unrestricted: AssignmentRule, width
         offer = offers[leaves[0]]
         total = sums[leaves].sum(axis=0)
         columns = [eligible_column(d) for d in np.flatnonzero(included(offer)).tolist()]
-        flags = [column for column in columns if column in refiner.flags]
+        eligibility_columns = [column for column in columns if column in refiner.flags]
         return Leaf(
             segment=int(segments[leaves[0]]),
-            eligible=flags[0] if flags else None,
+            eligible=eligibility_columns[0] if eligibility_columns else None,
             customers=_stored(total[count_row]),
             offered=_stored(reached[leaves].sum()),
             profit=_stored(space.profit(offer, total)),

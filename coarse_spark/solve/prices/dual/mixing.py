@@ -1,4 +1,7 @@
-"""The best offers for fixed segments under several limits, where a segment may be split among offers at random."""
+"""The best offers for fixed segments under several limits, where a segment may be split among offers at random.
+
+Shapes: S segments, J options with no offer first, D offer types, and W rows of the customer matrix.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +18,7 @@ _ROUNDS = 4  # of adding each segment's best offer at the prices so far
 _GRID_LEVELS = 5  # of each type, to start from where the levels are not listed
 _NOBODY = 1e-6  # an offer with no more takers than this is not made
 _FLOOR_TOLERANCE = 1e-9  # of a floor, by which an offer may miss it
-_GAP = 1e-4  # of the profit, which the integer programme may give up
+_OPTIMALITY_GAP = 1e-4  # of the profit, which the integer programme may give up
 
 
 @dataclass(frozen=True)
@@ -111,10 +114,12 @@ class _Programme:
             gains.append(profits.ravel())
 
             market_uses = np.zeros((len(limits.caps), reached.size))
-            for place in limits.places(market, 0):
+            for place in limits.places(market, size=0):  # its caps, without any floors
                 terms = space.use_terms(limits.caps[place].resource, options)
                 use_per_customer = terms[:, space.layout.count, None]
-                market_uses[place] = (terms @ scored + use_per_customer * (reached - reached[0])).ravel()
+                # The terms count a whole segment, so those who may not have the offer are taken off.
+                barred = reached[0] - reached
+                market_uses[place] = (terms @ scored - use_per_customer * barred).ravel()
             uses.append(sparse.csr_array(market_uses))
             share_totals.append(sparse.kron(np.ones((1, len(options))), sparse.eye(len(market_sums))))
             takers.append(sparse.block_diag(list(reached[:, None])).tocsr()[1:])
@@ -171,7 +176,7 @@ class _Programme:
             if of_shares.shape[0] > 0
         ]
         is_whole = np.arange(len(relaxed) + offer_count) >= len(relaxed)
-        values = maximise(np.append(self._gains, np.zeros(offer_count)), constraints, is_whole, _GAP)
+        values = maximise(np.append(self._gains, np.zeros(offer_count)), constraints, is_whole, _OPTIMALITY_GAP)
         if values is None:
             return None
         return values[: len(relaxed)].clip(0, 1) * self._is_open
