@@ -17,7 +17,7 @@ from coarse_spark.config.settings import Settings
 from coarse_spark.config.sizes import MAX_OUTLIERS
 from coarse_spark.core import Batch, Sample, hashing
 from coarse_spark.core.matrix import INTERNAL
-from coarse_spark.data.experiments.arms import design_of, with_paid_ceiling, with_paid_ceilings
+from coarse_spark.data.experiments.arms import design_of, with_paid_ceiling
 from coarse_spark.data.experiments.extremes import with_others
 from coarse_spark.data.experiments.fates import USED, Fate
 from coarse_spark.data.experiments.screening import MOST_COLUMNS, Screened, other_columns
@@ -257,7 +257,7 @@ def _design(rows: pd.DataFrame, settings: Settings, table: pd.DataFrame, is_comp
     curves = [part.curve for part in settings.parameters().types]
     spec = settings.experiment_spec()
     largest = {name: table[name].max() for name in spec.paid_on}
-    curves = with_paid_ceilings(curves, largest)
+    curves = [with_paid_ceiling(curve, largest) for curve in curves]
     usual = with_paid_ceiling(spec.baseline.usual, largest) if spec.baseline else None
     bundles = local_arms.tested_bundles(table, settings.experiment_spec())
     has_propensity = bool(settings.experiment.propensity.column)
@@ -290,7 +290,7 @@ def _survey(rows: pd.DataFrame, set_aside: pd.DataFrame, features: Features, set
     w, is_seen = rows["weight"], rows["arm"] >= 0
     y = rows["raw_outcome"].where(is_seen)
     market = rows[features.aliases[features.names.index(settings.market)]] if settings.market else 0.0
-    sums = {"assigned": 1, "rows": is_seen, "assigned_customers": w, "customers": w * is_seen, "zeros": y == 0}
+    sums = {"rows": is_seen, "assigned_customers": w, "customers": w * is_seen, "zeros": y == 0}
     sums |= {
         "negatives": y < 0,
         "total": w * y,

@@ -115,7 +115,7 @@ def _extra_customers(observed: Array, expected: Array, design_effect: float) -> 
         blocks.append(others)
     if not blocks:
         return None
-    return np.sum([counts[0] * _surplus(counts, usual, design_effect) for counts, usual in blocks], axis=0)
+    return np.sum([counts[0] * _surplus(counts, by_chance, design_effect) for counts, by_chance in blocks], axis=0)
 
 
 def _p_values(observed: Array, expected: Array, design_effect: float) -> Array:
@@ -129,11 +129,11 @@ def _p_values(observed: Array, expected: Array, design_effect: float) -> Array:
 def _surplus(observed: Array, expected: Array, design_effect: float) -> Array:
     """(A,) each arm's surplus, from (K, A) counts."""
     is_present = expected[0] > 0
-    usual = expected[0, is_present]
-    retention = observed[0, is_present] / usual
+    expected_kept = expected[0, is_present]
+    retention = observed[0, is_present] / expected_kept
     # Where the rows that were lost are known, only their share is left to chance.
-    chance_share = 1 - usual / expected[:, is_present].sum(axis=0) if len(expected) > 1 else 1
-    variance = design_effect * chance_share / usual
+    chance_share = 1 - expected_kept / expected[:, is_present].sum(axis=0) if len(expected) > 1 else 1
+    variance = design_effect * chance_share / expected_kept
     shortest = np.argmin(retention + _MARGIN_Z * np.sqrt(variance))  # so that a tiny arm is not it by chance
     margin = _MARGIN_Z * np.sqrt(variance + variance[shortest])
     is_fuller = retention > retention[shortest]

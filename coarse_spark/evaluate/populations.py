@@ -27,7 +27,7 @@ _FEWEST_IN_CELL = 5  # tested rows, for a cell with less than its share of them 
 
 _DEPTH = 6
 _SMALLEST_CELL = 40  # rows
-_THRESHOLDS = 100  # a search over all of a number's thresholds is like about so many independent tests
+_INDEPENDENT_THRESHOLDS = 100  # a search over all of a number's thresholds is like about so many independent tests
 _DEEPER_ALARM = 0.02  # once the populations are known to differ, a needless split costs only a little precision
 _USUAL_RANGE = (0.01, 0.99)  # the quantiles that a column is clipped to in the score
 _RIDGE = 1e-3  # keeps the score finite where columns repeat one another
@@ -54,7 +54,7 @@ class Population:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Differences:
     """What `compare` found.
 
     Attributes:
@@ -80,24 +80,29 @@ class _Rows(NamedTuple):
     other_customers: Array
 
     def at(self, is_kept: Array) -> "_Rows":
+        """The rows that an (N,) mask keeps."""
         return _Rows(*(array[is_kept] for array in self))
+
+    @property
+    def served_per_tested(self) -> float:
+        """The customers of both samples, for each one who was tested."""
+        tested = self.tested_customers.sum()
+        return (self.other_customers.sum() + tested) / tested
 
 
 def compare(
     tested: Population,
     others: Population,
     covariates: Features,
-    serves_tested: bool = True,
     known: Sequence[Gap] = (),
     ignored: Collection[str] = (),
-) -> Comparison | None:
+) -> Differences | None:
     """Find how the customers who are served differ from those who were tested.
 
     Args:
-        tested: The rows whose outcomes are used.
+        tested: The rows whose outcomes are used. They are served too.
         others: Customers who are served and are not among those rows.
         covariates: The columns of both.
-        serves_tested: Whether the tested are served too. If not, they are reweighted to the others alone.
         known: Values that are already known to be outside the support.
         ignored: The names of the columns not to compare.
 
@@ -126,17 +131,17 @@ def compare(
         if score:
             scored = rows._replace(matrix=np.column_stack([rows.matrix, score(rows.matrix)]))
             columns = [*columns, len(covariates.names)]
-        grower = _Grower(scored, columns, categorical, serves_tested)
+        grower = _Grower(scored, columns, categorical)
         tree = grower.tree()
         for column in grower.asked:
-            differing += _heaviest(score) if score and column == len(covariates.names) else [column]
+            differing += _main_columns(score) if score and column == len(covariates.names) else [column]
     if not outside and not tree:
         return None
     mixed = [covariates.names[column] for column in dict.fromkeys(differing)]
     named = dict.fromkeys([*(covariates.names[gap.feature or 0] for gap in outside), *mixed])
     reweighting = Reweighting(covariates, tuple(outside), tree, score, tuple(named))
     unmatched = float(rows.other_customers @ (reweighting.ratios(rows.matrix) == 0))
-    return Comparison(reweighting, counts, unmatched, mixed)
+    return Differences(reweighting, counts, unmatched, mixed)
 
 
 def outside_values(
@@ -242,13 +247,12 @@ def _outside(
 class _Grower:
     """Grows the tree. `asked` lists the columns of its splits, from the root down."""
 
-    def __init__(self, rows: _Rows, columns: list[int], categorical: set[int], serves_tested: bool) -> None:
+    def __init__(self, rows: _Rows, columns: list[int], categorical: set[int]) -> None:
         self._all = rows
         self._columns = columns
         self._categorical = categorical
-        self._serves_tested = serves_tested
         self._totals = rows.tested.sum(), rows.others.sum()
-        self._usual_ratio = self._served(rows) / rows.tested_customers.sum()
+        self._overall_ratio = rows.served_per_tested
         self.asked: list[int] = []
 
     def tree(self) -> Split | None:
@@ -257,24 +261,22 @@ class _Grower:
         return self._grown(root, self._all, depth=1) if root else None
 
     def _grown(self, split: Split, rows: _Rows, depth: int) -> Split:
+        """The split of these rows, with all that lies below it. The root's `depth` is 1."""
         self.asked.append(split.column)
         is_left = split.goes_left(rows.matrix[:, split.column])
         return replace(split, left=self._node(rows.at(is_left), depth), right=self._node(rows.at(~is_left), depth))
 
     def _node(self, rows: _Rows, depth: int) -> Split | float:
+        """A further split of these rows, or else their ratio, which is 0 if too few of them were tested."""
         split = self._best_split(rows, _DEEPER_ALARM) if depth < _DEPTH else None
         if split:
             return self._grown(split, rows, depth + 1)
         tested = rows.tested.sum()
         if not tested:
             return 0.0
-        ratio = float(self._served(rows) / rows.tested_customers.sum() / self._usual_ratio)
+        ratio = float(rows.served_per_tested / self._overall_ratio)
         is_unmeasured = _is_thin(tested, rows.others.sum(), *self._totals) or (tested < _FEWEST_IN_CELL and ratio > 1)
         return 0.0 if is_unmeasured else ratio
-
-    def _served(self, rows: _Rows) -> float:
-        tested = rows.tested_customers.sum() if self._serves_tested else 0.0
-        return rows.other_customers.sum() + tested
 
     def _best_split(self, rows: _Rows, alarm: float) -> Split | None:
         """The split whose difference is least likely by chance, if that chance is below `alarm` for all together."""
@@ -315,7 +317,7 @@ class _Grower:
 
 
 def _column_split(rows: _Rows, column: int, is_category: bool) -> tuple[float, float, Split | None]:
-    """A column's best split, after its p-value, which allows for the search, and its deviance."""
+    """The p-value of a column's best split, allowing for the search; its deviance; and the split, if any."""
     distinct, tested, others = _by_value(rows.matrix[:, column], rows.tested, rows.others)
     totals = tested.sum(), others.sum()
     places = np.arange(len(distinct))
@@ -345,7 +347,7 @@ def _column_split(rows: _Rows, column: int, is_category: bool) -> tuple[float, f
         # The split was the best of very many. Its deviance is at most that of all the categories apart.
         return float(chdtrc(len(distinct) - 1, deviance)), deviance, Split(column, np.nan, known, gaps_go_left)
     threshold = float(known.max()) if len(known) else -np.inf
-    p_value = float(chdtrc(1, deviance)) * min(len(distinct), _THRESHOLDS)
+    p_value = float(chdtrc(1, deviance)) * min(len(distinct), _INDEPENDENT_THRESHOLDS)
     return p_value, deviance, Split(column, threshold, None, gaps_go_left)
 
 
@@ -373,7 +375,7 @@ def _score(rows: _Rows, numbers: list[int]) -> Score | None:
     return Score(low, high, centre, coefficients)
 
 
-def _heaviest(score: Score) -> list[int]:
+def _main_columns(score: Score) -> list[int]:
     """The columns that move a score at least a third as far as any does, those that move it most first."""
     reach = np.abs(score.coefficients) * (score.high - score.low)
     return [int(column) for column in np.argsort(-reach) if 3 * reach[column] >= reach.max()]

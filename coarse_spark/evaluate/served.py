@@ -13,7 +13,7 @@ from coarse_spark.data.experiments.survey import Survey
 from coarse_spark.data.features import Features
 from coarse_spark.errors import counted, listing
 from coarse_spark.evaluate.doubts import Doubt
-from coarse_spark.evaluate.populations import NO_BOUND, Comparison, Population, compare, outside_values
+from coarse_spark.evaluate.populations import NO_BOUND, Differences, Population, compare, outside_values
 from coarse_spark.evaluate.reweighting import Reweighting
 
 _SHOWN_VALUES = 4  # of one column, in a message
@@ -51,37 +51,41 @@ def check_served(
         codes = covariates.coded(experiment.market, counts["market"].to_numpy(float))
         rows = counts["rows"].to_numpy() / cluster_size
         column = covariates.names.index(experiment.market)
-        markets = outside_values(codes, rows * is_used, rows * ~is_used, True, column, len(covariates.names))
+        markets = outside_values(
+            codes, rows * is_used, rows * ~is_used, is_category=True, column=column, tests=len(covariates.names)
+        )
 
     tested = population(survey.tested, counts[is_used])
     others = population(survey.sample[survey.sample["arm"] == NO_ARM], counts[~is_used])
     # A wave says when a row was drawn, and not what kind of customer it is.
     ignored = [experiment.wave] if experiment.wave else []
-    comparison = compare(tested, others, covariates, known=markets, ignored=ignored)
-    if not comparison:
+    differences = compare(tested, others, covariates, known=markets, ignored=ignored)
+    if not differences:
         return design, None, []
 
     feature_count = len(experiment.model_features)
     offers = tuple(np.flatnonzero(design.is_treated).tolist())
-    closed = [replace(gap, arms=offers) for gap in comparison.reweighting.outside if (gap.feature or 0) < feature_count]
+    closed = [
+        replace(gap, arms=offers) for gap in differences.reweighting.outside if (gap.feature or 0) < feature_count
+    ]
     design = replace(design, gaps=(*design.gaps, *closed))
-    return design, comparison.reweighting, warnings_of(comparison, experiment)
+    return design, differences.reweighting, _warnings_of(differences, experiment)
 
 
-def warnings_of(comparison: Comparison, experiment: ExperimentSpec) -> list[Doubt]:
-    """Put a comparison into words.
+def _warnings_of(differences: Differences, experiment: ExperimentSpec) -> list[Doubt]:
+    """Put the two populations' differences into words.
 
     Args:
-        comparison: What `compare` found.
+        differences: What `compare` found.
         experiment: The one that the tested rows are from.
 
     Returns:
         A warning for each column with values outside the support, and one for any other difference. A different mix
         of markets is no news, as totals are scaled within them; nor is it that the ineligible were not tested.
     """
-    covariates = comparison.reweighting.covariates
+    covariates = differences.reweighting.covariates
     by_column: dict[str, list[tuple[float, Gap]]] = {}
-    for gap, customers in zip(comparison.reweighting.outside, comparison.outside, strict=True):
+    for gap, customers in zip(differences.reweighting.outside, differences.outside, strict=True):
         name = covariates.names[gap.feature or 0]
         is_ineligible = gap.low == -NO_BOUND and all(offer.eligible == name for offer in experiment.offers.values())
         if not is_ineligible:
@@ -105,14 +109,14 @@ def warnings_of(comparison: Comparison, experiment: ExperimentSpec) -> list[Doub
             )
         doubts.append(Doubt(text, decisive=False))
 
-    if set(comparison.differing) - {experiment.market}:
+    if set(differences.differing) - {experiment.market}:
         text = (
-            f"The customers without an arm or an outcome differ from those tested in {listing(comparison.differing)}. "
+            f"The customers without an arm or an outcome differ from those tested in {listing(differences.differing)}. "
             "Held-out profit reweights the tested rows to match them."
         )
-        if comparison.unmatched:
+        if differences.unmatched:
             text += (
-                f" About {counted(comparison.unmatched, 'customer')} are like next to no tested row in those columns "
+                f" About {counted(differences.unmatched, 'customer')} are like next to no tested row in those columns "
                 "together. They may get offers, but no profit is claimed for them. Test offers on them, or keep them "
                 "out with offers.<name>.eligible."
             )

@@ -26,9 +26,9 @@ def customers(rows=6_000, seed=0):
     return matrix, rng.random(rows)
 
 
-def compared(matrix, was_tested, **options):
+def compared(matrix, was_tested):
     tested, others = (Population(part, np.ones(len(part))) for part in (matrix[was_tested], matrix[~was_tested]))
-    return compare(tested, others, COLUMNS, **options)
+    return compare(tested, others, COLUMNS)
 
 
 def test_populations_that_are_alike_are_left_alone():
@@ -56,13 +56,11 @@ def test_customers_outside_the_support_are_found_despite_a_few_strays(is_outside
     assert np.mean((reweighting.ratios(matrix) == 0) == outside) > 0.97
 
 
-@pytest.mark.parametrize("serves_tested", [True, False])
-def test_reweighted_rows_have_the_mean_of_those_served(serves_tested):
+def test_reweighted_rows_have_the_mean_of_those_served():
     matrix, draw = customers(12_000)
     was_tested = draw < np.where(matrix[:, 0] > 0.3, 0.8, 0.2)
-    ratios = compared(matrix, was_tested, serves_tested=serves_tested).reweighting.ratios(matrix[was_tested])
-    served = matrix if serves_tested else matrix[~was_tested]
-    assert np.average(matrix[was_tested, 0], weights=ratios) == pytest.approx(served[:, 0].mean(), abs=0.05)
+    ratios = compared(matrix, was_tested).reweighting.ratios(matrix[was_tested])
+    assert np.average(matrix[was_tested, 0], weights=ratios) == pytest.approx(matrix[:, 0].mean(), abs=0.05)
 
 
 @pytest.mark.parametrize(("by", "message"), [("number", "'visits' is below"), ("tier", "'tier' is 'lapsed'")])

@@ -113,21 +113,16 @@ def _too_few_to_compare_with(rows: int, levels: pd.DataFrame, names: Sequence[st
     )
 
 
-def with_paid_ceilings(curves: Sequence[Curve], largest: Mapping[str, float]) -> list[Curve]:
-    """Give a ceiling of 1 to each curve whose cost is paid on a chance or a share, which cannot exceed 1.
+def with_paid_ceiling(offer: _Paid, largest: Mapping[str, float]) -> _Paid:
+    """Give a ceiling of 1 to a cost that is paid on a chance or a share, which cannot exceed 1.
 
     Args:
-        curves: The offer types' curves.
+        offer: An offer type's curve, or business as usual.
         largest: The largest value in each `paid_on` column. One of at most 1 marks a chance or a share.
 
     Returns:
-        The curves, in the same order.
+        The same, with the ceiling if it has one.
     """
-    return [with_paid_ceiling(curve, largest) for curve in curves]
-
-
-def with_paid_ceiling(offer: _Paid, largest: Mapping[str, float]) -> _Paid:
-    """Do what `with_paid_ceilings` does, for one curve or for business as usual."""
     return replace(offer, paid_ceiling=1.0) if offer.paid_on and largest[offer.paid_on] <= 1 else offer
 
 
@@ -161,4 +156,5 @@ def _arm(d: int, curve: Curve, run: pd.DataFrame) -> Arm:
 
 
 def _customers(run: pd.DataFrame) -> float:
-    return float(f"{run['customers'].sum():.9g}")  # rounded, so that the order of addition changes no model
+    """The customers at these levels, rounded so that the order of addition changes no model."""
+    return float(f"{run['customers'].sum():.9g}")

@@ -8,7 +8,7 @@ from coarse_spark.config.offers import bundle_fixed_cost, bundle_rate, curve_of,
 from coarse_spark.core import Design, Linear
 from coarse_spark.core.design import NO_TYPE
 from coarse_spark.data.checks import Fault
-from coarse_spark.data.experiments.arms import design_of, with_paid_ceiling, with_paid_ceilings
+from coarse_spark.data.experiments.arms import design_of, with_paid_ceiling
 from coarse_spark.data.experiments.fates import Fate, fate_of
 from coarse_spark.data.experiments.levels import to_digits
 from coarse_spark.data.experiments.row_arms import RowArms
@@ -106,16 +106,15 @@ class ExperimentColumns:
         )
         levels = to_pandas(grouped.limit(_MOST_EXACT_LEVELS) if has_propensity else grouped)
 
-        curves = [curve_of(offer) for offer in self.offers.values()]
         largest_paid = {name: levels[alias].max() for name, alias in paid_aliases.items()}
-        curves = with_paid_ceilings(curves, largest_paid)
+        curves = [with_paid_ceiling(curve_of(offer), largest_paid) for offer in self.offers.values()]
         signed = [name for name, offer in self.offers.items() if offer.response.shape in ("auto", "free")]
         baseline = self.experiment.baseline
         usual = with_paid_ceiling(baseline.usual, largest_paid) if baseline else None
         return design_of(levels, list(self.offers), curves, has_propensity, signed, self.arms.bundles, usual)
 
     def _paid(self, df: DataFrame, name: str) -> Column:
-        """A column that costs are paid on. It may be empty for the rows whose cost does not depend on it."""
+        """A column that costs are paid on, with 0 for a gap. It adds a fault for gaps in rows whose cost needs it."""
         value = number(df, name)
         types = [d for d, offer in enumerate(self.offers.values()) if offer.cost.paid_on == name]
         if self.experiment.baseline and self.experiment.baseline.usual.paid_on == name:

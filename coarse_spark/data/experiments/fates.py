@@ -20,7 +20,8 @@ class Fate(IntEnum):
 
 
 USED = (Fate.GAP_AS_ZERO, Fate.RECORDED)
-NOT_NAMED = -2  # as the offer type that a row was meant to get, where the row is read as its label says
+# A row's `named` is the offer type that its label names, if its level of that type is 0 or empty. Other rows have this.
+NOT_NAMED = -2
 
 
 def fate_of(df: DataFrame, outcome: Outcome, has_outcome: Column) -> Column:

@@ -129,6 +129,7 @@ def rounding_margin(level: float) -> float:
 
 
 def _rounds_to(value: Column, level: float) -> Column:
+    """Whether each value is this level, to `LEVEL_DIGITS`."""
     return value.between(level - rounding_margin(level), level + rounding_margin(level))
 
 

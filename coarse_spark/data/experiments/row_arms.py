@@ -67,9 +67,9 @@ class RowArms:
         self.offer_type = offer_type
         self.level = level.otherwise(NO_OFFER_LEVEL)
         if experiment.baseline:
-            self._set_against(df, experiment.baseline)
+            self._adapt_to_usual_offer(df, experiment.baseline)
 
-    def _set_against(self, df: DataFrame, baseline: BaselineSpec) -> None:
+    def _adapt_to_usual_offer(self, df: DataFrame, baseline: BaselineSpec) -> None:
         """Make an arm of any rows that got nothing, and drop the baseline's type if it has no other level. One scan."""
         experiment = self.experiment
         d = list(experiment.offers).index(baseline.name)

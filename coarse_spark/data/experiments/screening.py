@@ -15,7 +15,7 @@ from coarse_spark.data.features import Features
 from coarse_spark.errors import InputError, suggestion
 from coarse_spark.spark.frames import column, internal, number, selected, to_pandas, uniform
 
-BOOKKEEPING = ("key", "unit", "arm", "stratum", "weight", "known", "raw_outcome", "outcome")
+_BOOKKEEPING = ("key", "unit", "arm", "stratum", "weight", "known", "raw_outcome", "outcome")
 MOST_COLUMNS = 150  # that the config does not name
 # These bound the driver's memory, however long and wide the table is.
 _MOST_ROWS = 200_000
@@ -31,7 +31,7 @@ class Screened:
     """Some of the rows that have an arm and an outcome, in the order of their keys.
 
     Attributes:
-        named: Their `BOOKKEEPING` columns, the covariates by their aliases, and the cost columns as `cost_<n>`.
+        named: Their `_BOOKKEEPING` columns, the covariates by their aliases, and the cost columns as `cost_<n>`.
         others: Their other columns, by name: numbers, or else text, which may be in bytes.
         is_complete: False if the other columns could not be read.
     """
@@ -78,8 +78,11 @@ def take_screened(
         covariates: The columns that the config says were known before the offer.
         costs: The cost columns.
         others: The other columns, the most wanted first. It takes the first `MOST_COLUMNS` that hold plain values.
+
+    Returns:
+        The sample. It lacks the other columns if they could not be read.
     """
-    named = {name: internal(name) for name in BOOKKEEPING} | covariates.columns(rows)
+    named = {name: internal(name) for name in _BOOKKEEPING} | covariates.columns(rows)
     named |= {f"cost_{place}": number(rows, name) for place, name in enumerate(costs)}
     types = {field.name: field.dataType for field in rows.schema}
     names = [name for name in others if isinstance(types[name], _NUMBERS | _TEXTS)][:MOST_COLUMNS]

@@ -47,8 +47,8 @@ _LARGEST_WEIGHT = 1e15  # of a row that was set aside; a larger one is what is w
 NO_EQUAL_ROWS = pd.DataFrame(columns=["with_outcome", "size", "one_arm", "groups"], dtype=int)
 
 # What `Survey.by_arm` adds up, as SQL on a row's weight `w`, outcome `y`, known propensity `p` and count `n`.
+# `y` is null in a row that is not used.
 _BY_ARM = {
-    "assigned": "count(*)",
     "rows": "count(y)",
     "assigned_customers": "sum(w)",
     "customers": "sum(w * int(y IS NOT NULL))",
@@ -64,7 +64,7 @@ _BY_ARM = {
     "counted": "sum(n)",
 }
 _ARM_KEYS = ["market", "stratum", "wave", "arm"]
-FATE_KEYS = [*_ARM_KEYS, "eligible", "fate", "named"]
+_FATE_KEYS = [*_ARM_KEYS, "eligible", "fate", "named"]
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,7 @@ class Survey:
         by_arm: The sums in `_BY_ARM` for each `market`, as `Features.columns` gives it, `stratum` and `arm`. Each
             stratum has its `wave`. Both are hashes, and 0 where the experiment has none.
         sample: The covariates' columns, cost columns, `stratum`, `weight`, `is_served`, `unit`, `arm` and `outcome` of
-            some rows, those with NO_ARM too.
-            It holds `ExperimentSpec.number_columns` as `number_<n>`.
+            some rows, those with NO_ARM too. It holds `ExperimentSpec.number_columns` as `number_<n>`.
         extremes: The `name` and `outcome` of the rows furthest from the median, `with_others`, if any may be outliers.
         equal_rows: The number of `groups` of each `size` that agree on the features, or `with_outcome` on that too,
             by whether they lie in `one_arm`. It may be empty if no rows agree.
@@ -85,9 +84,9 @@ class Survey:
         cluster_size: The rows in the average row's cluster.
         count: The number of rows that the sample was drawn from.
         suspects: Outcomes that may stand for "unknown". `by_arm` has their `suspect_sums` too.
-        fates: The sums of `by_arm` for each of `FATE_KEYS`, where `eligible` is whether every offer is allowed. Here
+        fates: The sums of `by_arm` for each of `_FATE_KEYS`, where `eligible` is whether every offer is allowed. Here
             `rows` and `customers` count every row, those with NO_ARM and those set aside too.
-        tested: As `sample`, but of the rows used alone, so that it is as large however few of the table they are.
+        tested: As `sample`, but drawn only from the rows that are used, so that it is large even if they are few.
         units: With clusters, their sizes by arm, as `clusters_of` gives them.
     """
 
@@ -206,10 +205,10 @@ def set_aside_rows(
 
 
 def by_arm_and_fate(sums: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """`Survey.by_arm` and `Survey.fates`, from the sums for each of `FATE_KEYS`."""
-    sums = sums.sort_values(FATE_KEYS, ignore_index=True)
+    """`Survey.by_arm` and `Survey.fates`, from the sums for each of `_FATE_KEYS`."""
+    sums = sums.sort_values(_FATE_KEYS, ignore_index=True)
     kept = sums[(sums["arm"] != NO_ARM) & (sums["fate"] != Fate.SET_ASIDE)]
-    totals = dict.fromkeys(sums.columns.drop(FATE_KEYS), "sum") | {"largest": "max"}
+    totals = dict.fromkeys(sums.columns.drop(_FATE_KEYS), "sum") | {"largest": "max"}
     by_arm = kept.groupby(_ARM_KEYS, as_index=False, dropna=False).agg(totals)
     return by_arm, sums.assign(rows=sums["counted"], customers=sums["assigned_customers"])
 
@@ -336,7 +335,7 @@ def _sums_by_fate(
     features: Features,
     suspects: tuple[float, ...],
 ) -> pd.DataFrame:
-    """The sums in `_BY_ARM` for each of `FATE_KEYS`, in one query."""
+    """The sums in `_BY_ARM` for each of `_FATE_KEYS`, in one query."""
 
     def terms(df: DataFrame, count: Column) -> DataFrame:
         inputs = dict(zip(features.names, features.columns(df).values(), strict=True))
@@ -358,7 +357,7 @@ def _sums_by_fate(
     if set_aside is not None:
         all_terms = all_terms.union(terms(set_aside, internal("weight") if experiment.count else F.lit(1)))
     sums = [F.expr(sql).alias(name) for name, sql in (_BY_ARM | suspect_sums(suspects)).items()]
-    return to_pandas(all_terms.groupBy(*FATE_KEYS).agg(*sums))
+    return to_pandas(all_terms.groupBy(*_FATE_KEYS).agg(*sums))
 
 
 def _samples(

@@ -58,10 +58,12 @@ def confirmed(
 
 
 def _outcomes(sample: pd.DataFrame) -> Array:
+    """The outcomes of the sampled rows that are used."""
     return sample["outcome"][sample["arm"] >= 0].to_numpy(float)
 
 
 def _placeholders(values: Array, rows: Array, experiment: ExperimentSpec) -> list[float]:
+    """Those of the distinct outcomes, each in so many `rows`, that look like codes and are not in `real_values`."""
     outcome = experiment.outcome
     found = among_numbers(values, rows, is_money=True, may_be_negative=outcome.net_of_cost)
     return [value for value in found if not is_real(value, experiment.real_values.get(outcome.column, ()))]

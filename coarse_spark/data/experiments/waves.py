@@ -79,6 +79,9 @@ def arm_bears_on_return(returns: pd.DataFrame) -> bool:
     Args:
         returns: For each stratum: its `rows` with an arm, how many are `treated`, how many are their customer's
             `last`, and how many are `treated_last`.
+
+    Returns:
+        Whether the z-score is beyond `_RETURNING_Z`, either way.
     """
     strata = returns[returns["rows"] > 1]
     treated_share = strata["treated"] / strata["rows"]

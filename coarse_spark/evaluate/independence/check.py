@@ -55,11 +55,11 @@ def check_independence(
     others = [variable for variable in others if variable.groups.min() < variable.groups.max()]
     tester = _tester(rows, len(named) + len(amounts) + len(others) + 1)
     inflation = examination.sampling.cluster_size if examination.copies_by_outcome is not None else 1.0
-    comparison, of_design, doubts = _given_design(rows, named, design, experiment, inflation)
+    comparison, design_columns, doubts = _given_design(rows, named, design, experiment, inflation)
 
     billed = roles.billed_costs(amounts, comparison, experiment, names)
     doubts += billed.values()
-    features = [variable for name, variable in named.items() if name not in of_design and name not in billed]
+    features = [variable for name, variable in named.items() if name not in design_columns and name not in billed]
 
     # A known propensity may follow a column as closely as it likes, and clusters are whole by design.
     leaks = [named[name] for name in dict.fromkeys(examination.leaks) if name not in billed]
@@ -75,7 +75,7 @@ def check_independence(
     # What an offer costs and what an outcome is worth are wrong on any reading if they were recorded afterwards.
     if experiment.outcome.value:
         amounts[experiment.outcome.value] = named[experiment.outcome.value]
-    witnesses = [variable for variable in features if variable.kind != "text"]
+    ordered_features = [variable for variable in features if variable.kind != "text"]
     if experiment.arms_may_follow_features:
         adjusted = list(tester.causes(features, comparison, lambda _: 0))
         if adjusted:
@@ -90,14 +90,14 @@ def check_independence(
     features = [variable for variable in features if variable.name not in amounts]
 
     suspects = list(tester.dependent([*features, *others], comparison))
-    log_odds = {each.name: log_odds_of_before(each, comparison, witnesses) for each in suspects}
+    log_odds = {each.name: log_odds_of_before(each, comparison, ordered_features) for each in suspects}
     candidates = [each for each in suspects if each.name in named or log_odds[each.name] > 0]
     for cause in tester.causes(candidates, comparison, lambda each: log_odds[each.name]):
         report = findings.of_feature if cause.variable.name in named else findings.of_other_column
         doubts += report(cause, log_odds[cause.variable.name], experiment, names)
         comparison = cause.after
 
-    unexplained = [each for name, each in amounts.items() if name not in billed and name not in of_design]
+    unexplained = [each for name, each in amounts.items() if name not in billed and name not in design_columns]
     doubts += roles.uneven_amounts(list(tester.dependent(unexplained, comparison)), comparison, experiment, names)
     if experiment.weight:
         weight = Variable(experiment.weight, "number", rows["weight"].to_numpy(float))
@@ -115,12 +115,13 @@ def _comparable_rows(rows: pd.DataFrame, design: Design) -> pd.Series:
 
 
 def _tester(rows: pd.DataFrame, columns: int) -> Tester:
+    """A tester whose threshold allows for this many columns (Bonferroni), and which counts each unit once."""
     threshold = float(np.log(columns / FALSE_ALARM))
-    _, firsts, units = np.unique(rows["unit"].to_numpy(), return_index=True, return_inverse=True)
-    if len(firsts) == len(rows):
+    _, first_rows, units = np.unique(rows["unit"].to_numpy(), return_index=True, return_inverse=True)
+    if len(first_rows) == len(rows):
         return Tester(threshold)
     arm = rows["arm"].to_numpy()
-    return Tester(threshold, firsts, units if np.array_equal(arm, arm[firsts][units]) else None)
+    return Tester(threshold, first_rows, units if np.array_equal(arm, arm[first_rows][units]) else None)
 
 
 def _given_design(

@@ -60,23 +60,30 @@ class Comparison:
         """(N, columns) values less their weighted least-squares fit on the groups that are given."""
         sweeps = _SWEEPS if len(self.given) > 1 else 1
         for groups in self.given * sweeps:
-            totals = group_sums(groups, self.weights[:, None] * values)
-            values = values - (totals / np.maximum(np.bincount(groups, self.weights), _LEAST_VARIANCE)[:, None])[groups]
+            values = values - self._group_means(groups, values)
         return values
 
+    def _group_means(self, groups: Array, values: Array) -> Array:
+        """(N, columns): for each row, its group's weighted mean of the (N, columns) values."""
+        totals = group_sums(groups, self.weights[:, None] * values)
+        return (totals / np.maximum(np.bincount(groups, self.weights), _LEAST_VARIANCE)[:, None])[groups]
+
     @cached_property
-    def surprises(self) -> Array:
+    def _contrast_residuals(self) -> Array:
         """(N, K): each row's contrasts, less what the given groups lead one to expect. The first is being treated."""
         return self.residuals(_contrasts(self.design)[self.arm])
 
     @cached_property
-    def _terms(self) -> Array:
-        """(N, 3K): the weighted surprises, their squares and their fourth powers."""
-        weighted = self.weights[:, None] * self.surprises
+    def _residual_powers(self) -> Array:
+        """(N, 3K): the weighted residuals of the contrasts, their squares and their fourth powers."""
+        weighted = self.weights[:, None] * self._contrast_residuals
         return np.hstack([weighted, weighted**2, (weighted**2) ** 2])
 
     def strength(self, variable: Variable) -> float:
         """Test whether the arms depend on a column, by its groups and by its trend.
+
+        Args:
+            variable: The column.
 
         Returns:
             Minus the logarithm of the p-value, which allows for the number of tests.
@@ -95,7 +102,7 @@ class Comparison:
         ranks = (shares.cumsum() - shares / 2)[variable.groups]
         ranks = np.where(variable.is_gap, (1 + shares[0]) / 2, ranks)
         ranks = self.residuals(ranks[:, None])[:, 0]
-        weighted, squares, _ = np.split(self._terms, 3, axis=1)
+        weighted, squares, _ = np.split(self._residual_powers, 3, axis=1)
         # The rows' own squares understate the variance where an arm is lacking, and their mean where it abounds.
         variance = np.maximum(ranks**2 @ squares, (ranks * self.weights) ** 2 @ self._variances)
         return ranks @ weighted / np.sqrt(self.inflation * variance + _LEAST_VARIANCE)
@@ -103,18 +110,16 @@ class Comparison:
     @cached_property
     def _variances(self) -> Array:
         """(N, K): each contrast's variance in the row's group of the design."""
-        groups = self.given[0]
-        totals = group_sums(groups, self.weights[:, None] * self.surprises**2)
-        return (totals / np.maximum(np.bincount(groups, self.weights), _LEAST_VARIANCE)[:, None])[groups]
+        return self._group_means(self.given[0], self._contrast_residuals**2)
 
     def _group_scores(self, groups: Array) -> Array:
-        """(K,) z-scores of whether rows of a group share their surprises.
+        """(K,) z-scores of whether the contrasts' residuals are alike within groups.
 
         The statistic sums over pairs of rows, so it holds for groups of any size. It is scaled to a chi-squared one
         (Satterthwaite).
         """
         is_shared = np.bincount(groups) > 1
-        total, squares, fourths = np.split(group_sums(groups, self._terms)[is_shared], 3, axis=1)
+        total, squares, fourths = np.split(group_sums(groups, self._residual_powers)[is_shared], 3, axis=1)
         # The scale must not depend on which arms a group's rows got.
         expected = group_sums(groups, self.weights[:, None] ** 2 * self._variances)[is_shared]
         scale = 1 / (expected + _LEAST_GROUP_VARIANCE)  # (groups, K)
@@ -123,7 +128,7 @@ class Comparison:
         freedom = np.sum(scale * squares, axis=0) ** 2 / (np.sum((scale * squares) ** 2, axis=0) + _LEAST_VARIANCE)
         freedom = np.maximum(freedom, 1)
         ratio = np.maximum(1 + np.sqrt(2 / freedom) * pairs / spread, 0)  # the statistic over its mean
-        # Where an arm is nearly absent from a group, its rows' surprises are small and alike, and `spread` says
+        # Where an arm is nearly absent from a group, its rows' residuals are small and alike, and `spread` says
         # nothing of chance. So the statistic may not exceed Pearson's.
         pearson = np.sum(scale * total**2, axis=0) / self.inflation
         ratio = np.minimum(ratio, 1 + pearson / freedom)

@@ -70,4 +70,5 @@ def _extreme_shares(variable: Variable, comparison: Comparison, names: list[str]
 
 
 def _amount(value: float) -> str:
+    """A figure for a message: whole from 100 up, and otherwise to three significant digits."""
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"

@@ -34,6 +34,9 @@ def of_feature(cause: Dependence, log_odds: float, experiment: ExperimentSpec, n
         log_odds: That it was recorded before the offer, which decides only what `check` proposes.
         experiment: How the experiment was stated.
         names: Each offer type's name.
+
+    Returns:
+        One doubt. It is only a warning if adjusting for the column hardly moves the effects.
     """
     variable = cause.variable
     name = variable.name
@@ -75,6 +78,7 @@ def of_other_column(cause: Dependence, log_odds: float, experiment: ExperimentSp
 
 
 def _is_material(cause: Dependence) -> bool:
+    """Whether adjusting for the column moves any arm's effect by over `_MATERIAL_SHIFT` standard errors."""
     moves = np.abs(cause.after.effects - cause.before.effects)
     return bool(np.any(moves > _MATERIAL_SHIFT * cause.after.standard_errors()))
 
@@ -95,6 +99,7 @@ def _stating_keys(variable: Variable, experiment: ExperimentSpec, is_named: bool
 
 
 def _in_words(keys: dict[str, Any]) -> str:
+    """The advice to set the `_stating_keys`, such as "set experiment.wave: week"."""
     if not keys:
         return "correct the chances in experiment.propensity.column"
     lines = []

@@ -43,8 +43,10 @@ def billed_costs(
         is_offered = np.isin(design.offer_types[comparison.arm], types)
         if not is_offered.any() or not has_cost[is_offered].any():
             continue
-        expected = has_cost[is_offered].mean() * is_control.sum()
-        by_chance = has_cost[is_offered].sum() * np.log1p(is_control.sum() / is_offered.sum()) < -np.log(FALSE_ALARM)
+        expected = has_cost[is_offered].mean() * is_control.sum()  # controls with a cost, if it was known before
+        # Minus the logarithm of the chance that every row with a cost would fall among the offered.
+        strength = has_cost[is_offered].sum() * np.log1p(is_control.sum() / is_offered.sum())
+        by_chance = strength < -np.log(FALSE_ALARM)
         if by_chance or has_cost[is_control].sum() > _STRAY_SHARE * expected:
             continue
         means = np.nan_to_num(figures.means_by_arm(cost, comparison))
@@ -71,6 +73,7 @@ def billed_costs(
 
 
 def _cost_columns(offer: Offer) -> tuple[str | None, ...]:
+    """The columns of an offer type's cost rate and fixed cost, each None if it has none."""
     return offer.cost.column, offer.cost.fixed_column
 
 
@@ -84,6 +87,9 @@ def uneven_amounts(
         comparison: The arms, given the design and all else that they depend on.
         experiment: How the experiment was stated.
         names: Each offer type's name.
+
+    Returns:
+        A doubt for each whose difference is material.
     """
     doubts = []
     for amount in amounts:
@@ -118,6 +124,9 @@ def uneven_weights(
         comparison: The arms, given the design and all else that they depend on.
         tester: For the test.
         names: Each offer type's name.
+
+    Returns:
+        A doubt or a warning, or none.
     """
     plain_weights = comparison.weights / weight.values
     unweighted = replace(comparison, weights=plain_weights / plain_weights.mean())

@@ -28,23 +28,23 @@ class Tester:
 
     Attributes:
         threshold: The `Comparison.strength` beyond which a dependence is not put down to chance.
-        firsts: The places of one row of each cluster or customer, if they have several.
+        first_rows: The index of the first row of each cluster or customer, if they have several.
         units: (N,) each row's place among those, if a unit's rows all share an arm. A number then counts by its mean.
     """
 
     threshold: float
-    firsts: Array | None = None
+    first_rows: Array | None = None
     units: Array | None = None
 
     def dependent(self, variables: Sequence[Variable], comparison: Comparison) -> dict[Variable, float]:
         """Those of some columns that the arms depend on, each grouped as shows that best, with their strengths."""
-        if self.firsts is not None:
+        if self.first_rows is not None:
             comparison = replace(
                 comparison,
-                arm=comparison.arm[self.firsts],
-                outcome=comparison.outcome[self.firsts],
-                weights=comparison.weights[self.firsts] / comparison.weights[self.firsts].mean(),
-                given=tuple(groups[self.firsts] for groups in comparison.given),
+                arm=comparison.arm[self.first_rows],
+                outcome=comparison.outcome[self.first_rows],
+                weights=comparison.weights[self.first_rows] / comparison.weights[self.first_rows].mean(),
+                given=tuple(groups[self.first_rows] for groups in comparison.given),
             )
         found = {}
         for variable in variables:
@@ -66,6 +66,9 @@ class Tester:
             variables: The columns to pick from.
             comparison: The arms, given all that is known so far.
             preference: Decides between columns that account for each other, such as a class and its code.
+
+        Yields:
+            Each column that is picked. Its `before` is the `after` of the one before it.
         """
         for _ in range(_MOST_STEPS):
             strengths = self.dependent(variables, comparison)
@@ -84,10 +87,11 @@ class Tester:
             variables = [each for each in ranked if each is not picked]
 
     def _by_unit(self, variable: Variable) -> Variable:
-        if self.firsts is None:
+        """The column with one value for each unit: a number's mean where `units` allows, and else the first row's."""
+        if self.first_rows is None:
             return variable
         if self.units is None or variable.kind != "number" or variable.by_value:
-            return replace(variable, values=variable.values[self.firsts])
+            return replace(variable, values=variable.values[self.first_rows])
         counts = np.bincount(self.units, ~variable.is_gap)
         means = np.bincount(self.units, np.nan_to_num(variable.values)) / np.where(counts > 0, counts, np.nan)
         return replace(variable, values=means)

@@ -2,6 +2,9 @@
 
 No single sign settles that, so each adds its log odds. Those that are not likelihood ratios are judgements, which
 benchmarks/stated/independence.py tries on columns of both kinds.
+
+Each `_by_` function gives one sign's log odds of "before". `groups` is the column's table from `Comparison.by_group`,
+in which group 0 holds the gaps.
 """
 
 import re
@@ -38,8 +41,8 @@ _LONG_TAIL = 2.0  # dates whose older half spans so many times what the newer do
 _STEADY = 0.06  # the unevenness of dates that quiet weekends alone may give
 _FAR_LESS_EVEN = 2.0  # one spread of dates than another
 _IN_NO_ORDER = 0.5  # a parabola in the values leaves more of the shares' variation than this, if they are codes
-_MOST_WITNESSES = 5  # the features most like a column, whose balance is looked at
-_LARGEST_WITNESS = 8.0  # the most that the features' balance may add or take
+_MOST_FEATURES = 5  # the features most like a column, whose balance is looked at
+_LARGEST_BALANCE = 8.0  # the most that the features' balance may add or take
 
 # The shares that people choose for a control group, and how often a share is one of them.
 _ROUND_SHARES = np.unique([*np.arange(1, 10) / 10, 0.05, 0.15, 0.25, 0.75, 0.85, 0.95, 1 / 3, 2 / 3])
@@ -48,18 +51,18 @@ _LARGEST_ROUND = 4.0  # the most that round shares may add or take
 _ARM_WORDS = re.compile(r"control|ctrl|hold.?out|(un|not.?)treated", re.IGNORECASE)
 
 
-def log_odds_of_before(variable: Variable, comparison: Comparison, witnesses: Sequence[Variable]) -> float:
+def log_odds_of_before(variable: Variable, comparison: Comparison, features: Sequence[Variable]) -> float:
     """Weigh the signs of when a column was recorded.
 
     Args:
         variable: A column that the arms depend on.
         comparison: The arms, given the design.
-        witnesses: Other columns, which were recorded before the offer.
+        features: Numbers and dates that were recorded before the offer, whose balance is one of the signs.
 
     Returns:
         The log odds that it was recorded before the offer, and that the arms' shares were set by it.
     """
-    if restates_arm(variable, comparison):
+    if _restates_arm(variable, comparison):
         return -_CONCLUSIVE
     groups = comparison.by_group(variable.groups)
     signs = [
@@ -71,12 +74,12 @@ def log_odds_of_before(variable: Variable, comparison: Comparison, witnesses: Se
         _by_outcome(variable, comparison),
         _by_shares(variable, groups),
     ]
-    if abs(sum(signs)) <= _LARGEST_WITNESS:  # the costliest sign, which cannot change more
-        signs.append(_by_witnesses(variable, comparison, witnesses))
+    if abs(sum(signs)) <= _LARGEST_BALANCE:  # the costliest sign, which cannot change more
+        signs.append(_by_balance(variable, comparison, features))
     return float(sum(signs))
 
 
-def restates_arm(variable: Variable, comparison: Comparison) -> bool:
+def _restates_arm(variable: Variable, comparison: Comparison) -> bool:
     """Whether a column is a copy or a band of the arm: its labels say so, or most values belong to one side."""
     groups = comparison.by_group(variable.groups)
     one_sided_share = groups["share"][_is_one_sided(groups)].sum()
@@ -108,18 +111,25 @@ def is_tied_to_outcome(variable: Variable, comparison: Comparison) -> bool:
 
 
 def _by_content(variable: Variable, groups: pd.DataFrame) -> float:
+    """Dates and labels often name batches, above all if their groups are even. Flags and amounts record events."""
     if variable.kind == "date" or (variable.kind == "text" and len(groups) > FEW_VALUES):
         return _DATE
     has_even_groups = _has_even_groups(variable, groups)
     if set(variable.distinct) <= {0, 1} and variable.kind == "number":
         return _FLAG + _WEAK * has_even_groups
-    is_code = not variable.is_binned and variable.is_whole and variable.distinct[0] > 0
+    is_code = _looks_like_codes(variable)
     if variable.kind == "text" or is_code or has_even_groups:
         return _CODE + _WEAK * has_even_groups
     return _COUNT_OR_AMOUNT
 
 
+def _looks_like_codes(variable: Variable) -> bool:
+    """Whether each value is a group of its own, and a whole number above 0. A count would usually start at 0."""
+    return not variable.is_binned and variable.is_whole and variable.distinct[0] > 0
+
+
 def _has_even_groups(variable: Variable, groups: pd.DataFrame) -> bool:
+    """Whether its values have about equal shares of the rows, as batches that were cut to one size do."""
     sizes = groups["share"].drop(0, errors="ignore")
     return not variable.is_binned and len(sizes) > 1 and sizes.max() < _EVEN_SIZES * sizes.min()
 
@@ -150,9 +160,14 @@ def _unevenness(days: Array) -> float:
     return float(np.abs(counts.cumsum() / len(days) - even).max())
 
 
+def _control_share(groups: pd.DataFrame) -> float:
+    """The control group's share of all the weight."""
+    return groups["share"] @ groups["controls"]
+
+
 def _is_one_sided(groups: pd.DataFrame) -> pd.Series:
     """For each group, whether it lacks controls, or lacks the treated, far beyond chance."""
-    overall = groups["share"] @ groups["controls"]
+    overall = _control_share(groups)
     lacks_controls = (groups["controls"] < (1 - _NEARLY_ALL) * overall) & (groups["rows"] * overall > _SURELY_SEEN)
     is_all_controls = 1 - groups["controls"] < (1 - _NEARLY_ALL) * (1 - overall)
     return lacks_controls | (is_all_controls & (groups["rows"] * (1 - overall) > _SURELY_SEEN))
@@ -166,20 +181,22 @@ def _by_one_sided_values(variable: Variable, groups: pd.DataFrame) -> float:
         is_first_batch = hint_of(variable.name) > _WEAK or (len(groups) > 2 and _has_even_groups(variable, groups))
         return -_CONCLUSIVE if is_nothing and not is_first_batch else -_WEAK
     # A period may well have had no controls. A label that only the treated have is more often the offer's doing.
-    return -_WEAK * (variable.kind != "date" and len(groups) <= FEW_VALUES and _is_one_sided(groups).any())
+    has_one_sided_label = variable.kind != "date" and len(groups) <= FEW_VALUES and _is_one_sided(groups).any()
+    return -_WEAK if has_one_sided_label else 0.0
 
 
 def _by_gaps(variable: Variable, groups: pd.DataFrame) -> float:
     """Every row has a batch, but only some have an event, and more of them in one arm."""
     if variable.is_gap.mean() < _NOTABLE_SHARE:
         return 0.0
-    overall = groups["share"] @ groups["controls"]
+    overall = _control_share(groups)
     gaps = groups.loc[0]
     variance = overall * (1 - overall) * (1 - gaps["share"]) / gaps["rows"]
     return -_STRONG if (gaps["controls"] - overall) ** 2 > Z_ALARM**2 * variance else 0.0
 
 
 def _by_outcome(variable: Variable, comparison: Comparison) -> float:
+    """A column that measures the outcome again was recorded after the offer."""
     if not is_tied_to_outcome(variable, comparison):
         return 0.0
     # A season or a class of customer can explain much of an outcome too, but not that of each row.
@@ -188,7 +205,7 @@ def _by_outcome(variable: Variable, comparison: Comparison) -> float:
 
 def _by_shares(variable: Variable, groups: pd.DataFrame) -> float:
     """People set shares in steps, at round numbers. An offer's effects leave the overall share round, and no other."""
-    overall = groups["share"] @ groups["controls"]
+    overall = _control_share(groups)
     rows = groups["rows"].sum()
     groups = groups[groups["rows"] * min(overall, 1 - overall) > 1]
     if len(groups) > FEW_VALUES + 1 and variable.kind != "date":
@@ -209,16 +226,16 @@ def _by_shares(variable: Variable, groups: pd.DataFrame) -> float:
 
     # A smooth curve with as many parameters as the steps has only to fit as well.
     fitted = np.concatenate([np.full(len(step), _pooled(step)) for step in steps])
-    advantage = (_deviance(groups, _curve(groups, 2 * len(steps) - 1)) - _deviance(groups, fitted)) / 2
-    if variable.kind == "number" and not variable.is_binned and variable.is_whole and variable.distinct[0] > 0:
-        excess = _deviance(groups, _curve(groups, 0)) - len(groups)
-        if _deviance(groups, _curve(groups, 2)) - len(groups) > _IN_NO_ORDER * excess:
+    advantage = (_pearson(groups, _polynomial_fit(groups, 2 * len(steps) - 1)) - _pearson(groups, fitted)) / 2
+    if variable.kind == "number" and _looks_like_codes(variable):
+        excess = _pearson(groups, _polynomial_fit(groups, 0)) - len(groups)
+        if _pearson(groups, _polynomial_fit(groups, 2)) - len(groups) > _IN_NO_ORDER * excess:
             return max(log_odds, 0) + _STRONG
     has_plateaus = 2 * len(steps) <= len(groups)
     return log_odds + (float(np.clip(advantage, -_WEAK, _STRONG)) if has_plateaus else -_WEAK)
 
 
-def _curve(groups: pd.DataFrame, degree: int) -> Array:
+def _polynomial_fit(groups: pd.DataFrame, degree: int) -> Array:
     """(groups,): the shares of controls, as a polynomial in the groups' ranks fits them."""
     ranks = (groups["share"].cumsum() - groups["share"] / 2).to_numpy()
     basis = np.polynomial.chebyshev.chebvander(2 * ranks - 1, min(degree, len(groups) - 2))
@@ -247,15 +264,15 @@ def _pooled(groups: pd.DataFrame) -> float:
     return float(np.average(groups["controls"], weights=groups["rows"]))
 
 
-def _deviance(groups: pd.DataFrame, fitted: Array) -> float:
+def _pearson(groups: pd.DataFrame, fitted: Array) -> float:
     """Pearson's statistic for each group's fitted share of controls."""
     shares = np.clip(fitted, 1 - _NEARLY_ALL, _NEARLY_ALL)
     return float(np.sum(groups["rows"] * (groups["controls"] - fitted) ** 2 / (shares * (1 - shares))))
 
 
 def _misfit(groups: pd.DataFrame, fitted: Array) -> float:
-    """The same as a z-score."""
-    return (_deviance(groups, fitted) - len(groups)) / np.sqrt(2 * len(groups))
+    """`_pearson` as a z-score."""
+    return (_pearson(groups, fitted) - len(groups)) / np.sqrt(2 * len(groups))
 
 
 def _roundness(share: float, rows: float) -> float:
@@ -266,21 +283,21 @@ def _roundness(share: float, rows: float) -> float:
     return 0.0 if is_all_or_none else float(np.log(_CHOSEN_ROUND * density + 1 - _CHOSEN_ROUND))
 
 
-def _by_witnesses(variable: Variable, comparison: Comparison, witnesses: Sequence[Variable]) -> float:
+def _by_balance(variable: Variable, comparison: Comparison, features: Sequence[Variable]) -> float:
     """Features are balanced within a batch, and not overall. With a later column it is the other way about."""
     adjusted = comparison.adjusted_for(variable)
     sizes = np.maximum(np.bincount(variable.groups), 1)
 
-    def likeness(witness: Variable) -> float:
+    def likeness(feature: Variable) -> float:
         """The share of the variance of its groups' numbers that lies between this column's groups."""
-        centred = witness.groups - witness.groups.mean()
+        centred = feature.groups - feature.groups.mean()
         return np.sum(np.bincount(variable.groups, centred) ** 2 / sizes) / max(centred @ centred, 1)
 
     log_odds = 0.0
-    others = [witness for witness in witnesses if witness.name != variable.name]
-    for witness in sorted(others, key=likeness, reverse=True)[:_MOST_WITNESSES]:
-        overall = np.max(comparison.trend_scores(witness) ** 2)
-        within = np.max(adjusted.trend_scores(witness) ** 2)
+    others = [feature for feature in features if feature.name != variable.name]
+    for feature in sorted(others, key=likeness, reverse=True)[:_MOST_FEATURES]:
+        overall = np.max(comparison.trend_scores(feature) ** 2)
+        within = np.max(adjusted.trend_scores(feature) ** 2)
         if min(overall, within) < _MISFIT_Z**2:  # otherwise something else unbalances it
             log_odds += (overall - within) / 2
-    return float(np.clip(log_odds, -_LARGEST_WITNESS, _LARGEST_WITNESS))
+    return float(np.clip(log_odds, -_LARGEST_BALANCE, _LARGEST_BALANCE))

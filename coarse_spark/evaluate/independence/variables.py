@@ -25,7 +25,7 @@ _MOSTLY = 0.9  # of those; the rest are taken for gaps
 _AMOUNT = re.compile(r"[$€£¥]?\s?([+-]?\d[\d,]*\.?\d*(?:e[+-]?\d+)?)\s?[%€]?")
 _COMPACT_DATES = (19_700_101, 20_991_231)  # as in 20251117
 _EPOCH_SECONDS = (1.2e9, 2.1e9)  # from 2008 to 2036
-_HOUR = 1.5 / 24  # and a half, as a feature's date is known only to the nearest
+_LEAST_TIME_OF_DAY = 1.5 / 24  # in days; a feature's date is known only to the nearest hour
 _SHORTEST_SPAN = 3  # days; times that span fewer keep their hours
 
 
@@ -124,9 +124,9 @@ def read_other(name: str, column: pd.Series) -> Variable:
 
     if glance.isin(TRUTH_WORDS).all():
         return Variable(name, "number", by_row(lower.isin(TRUE_WORDS).astype(float).mask(lower.isna())))
-    is_date = {order: glance.str.match(pattern).mean() for order, pattern in dates.WRITTEN.items()}
-    order = max(is_date, key=is_date.__getitem__)
-    if is_date[order] >= _MOSTLY:
+    share_matched = {order: glance.str.match(pattern).mean() for order, pattern in dates.WRITTEN.items()}
+    order = max(share_matched, key=share_matched.__getitem__)
+    if share_matched[order] >= _MOSTLY:
         fields = lower.str.extract(dates.WRITTEN[order]).set_axis([*order, "hour"], axis=1)
         months = {month: number for number, month in enumerate(dates.MONTHS.split(), start=1)}
         month = pd.to_numeric(fields["m"], errors="coerce").fillna(fields["m"].map(months))
@@ -160,6 +160,9 @@ def _days(year: Array, month: Array, day: Array) -> Array:
 
 
 def _dates(name: str, days: Array) -> Variable:
+    """A date column from (N,) days since 1970. Times of day are dropped, unless it spans only a few days."""
     known = days[~np.isnan(days)]
     is_brief = len(known) and np.ptp(known) < _SHORTEST_SPAN
-    return Variable(name, "date", days if is_brief else np.floor(days), has_times=bool(np.any(known % 1 > _HOUR)))
+    return Variable(
+        name, "date", days if is_brief else np.floor(days), has_times=bool(np.any(known % 1 > _LEAST_TIME_OF_DAY))
+    )

@@ -67,33 +67,38 @@ def unstated_clusters(others: Sequence[Variable], comparison: Comparison) -> lis
 
     Buckets of a hash are such groups too, but their rows have nothing else in common, and they raise nothing.
 
+    Args:
+        others: The columns that the config does not name.
+        comparison: The arms, given the design.
+
     Returns:
         A doubt about the column that matters most, or none.
     """
-    effects = {}
+    design_effects = {}
     for variable in others:
         if _may_name_clusters(variable, comparison):
-            effects[variable] = _design_effect(variable, comparison)
+            design_effects[variable] = _design_effect(variable, comparison)
     # Arms that never ran on the same day are in doubt however alike the days are.
-    material = [each for each in effects if effects[each] > _MATERIAL_DESIGN_EFFECT or _is_schedule(each)]
+    material = [each for each in design_effects if design_effects[each] > _MATERIAL_DESIGN_EFFECT or _is_schedule(each)]
     if not material:
         return []
-    variable = max(material, key=effects.__getitem__)
+    variable = max(material, key=design_effects.__getitem__)
     name = variable.name
     controls, treated = _sides(variable, comparison)
     design = comparison.design
+    widening = np.sqrt(design_effects[variable])
     offers = "other offers" if design.usual else "offers"
     text = (
         f"Each value of {name!r} went to one arm: {controls:,} to {design.baseline_name} and {treated:,} to {offers}. "
-        "If they "
-        f"were randomised whole, the interval should be about {np.sqrt(effects[variable]):.1f} times as wide: set "
-        f"experiment.cluster: {name}. If they were chosen, the arms cannot be compared. If the column was recorded "
+        f"If they were randomised whole, the interval should be about {widening:.1f} times as wide: "
+        f"set experiment.cluster: {name}. If they were chosen, the arms cannot be compared. If the column was recorded "
         f"after the offer, set experiment.recorded_after: [{name}]."
     )
     return [Doubt(text, keys={"cluster": name})]
 
 
 def _may_name_clusters(variable: Variable, comparison: Comparison) -> bool:
+    """Whether a column has enough values on each side, each in one arm, and does not seem to follow the offer."""
     hint = hint_of(variable.name)
     if (
         hint < 0
