@@ -232,9 +232,10 @@ def _rows(table: pd.DataFrame, settings: Settings, rejects: bool) -> pd.DataFram
     raw = raw.mask(raw.isin(as_stored(experiment.outcome.unknown)))
     fate = local_ledger.fates(table, settings.experiment_spec(), raw, rejects)
     raw = raw.where(np.isin(fate, USED))
+    recorded = raw
     modelled_outcome = raw * experiment.outcome.scale
     raw = raw * table[experiment.outcome.value] if experiment.outcome.value else raw
-    rows = local_arms.arms(table, settings.experiment_spec()).assign(raw_outcome=raw)
+    rows = local_arms.arms(table, settings.experiment_spec()).assign(raw_outcome=raw, recorded_outcome=recorded)
     return rows.assign(
         outcome=raw * experiment.outcome.scale,
         modelled_outcome=modelled_outcome,
@@ -304,7 +305,7 @@ def _survey(rows: pd.DataFrame, set_aside: pd.DataFrame, features: Features, set
     sums["money"] = w * rows["outcome"]
     for place, value in enumerate(suspects):
         parts = {"rows": 1, "customers": w, "money": sums["money"]}
-        sums |= {f"suspect_{name}_{place}": (y == value) * part for name, part in parts.items()}
+        sums |= {f"suspect_{name}_{place}": (rows["recorded_outcome"] == value) * part for name, part in parts.items()}
     groups = {"market": market, "stratum": rows["stratum"], "wave": rows["wave"], "arm": rows["assigned"]}
     flags = [features.aliases[features.names.index(name)] for name in settings.experiment_spec().eligible]
     groups |= {"eligible": (rows[flags] != 0).all(axis=1), "fate": rows["fate"], "named": rows["named"]}

@@ -343,7 +343,8 @@ def _z_of_difference(one: pd.DataFrame, other: pd.DataFrame, cluster_size: float
     first_share = (first["rows"] / both["rows"]).dropna()
     excess = (first["plain_total"] - first_share * both["plain_total"]).sum()
     squared_deviations = both["squares"] - both["plain_total"] ** 2 / both["rows"]
-    variance = cluster_size * (first_share * (1 - first_share) * squared_deviations).sum()
+    spread = squared_deviations * both["rows"] / (both["rows"] - 1).clip(lower=1)
+    variance = cluster_size * (first_share * (1 - first_share) * spread).sum()
     return float(excess / np.sqrt(variance)) if variance > 0 else 0.0
 
 

@@ -80,7 +80,7 @@ def _outcome_doubts(survey: Survey, design: Design, experiment: ExperimentSpec, 
         f"experiment.outcome.unknown: [{', '.join(unknown)}]. {how_to_dismiss(column, texts)}"
     )
     # Where they vary more than all the real outcomes, the models have learnt mostly from them.
-    sampled = survey.sample["outcome"][survey.sample["arm"] >= 0]
+    sampled = survey.sample["recorded_outcome"][survey.sample["arm"] >= 0]
     others = sampled[~sampled.isin(values)]
     squares = rows.sum(axis=0) @ (values - others.mean()) ** 2
     return [Doubt(text, decisive=bool(squares > others.var() * arms["rows"].sum()), margin=margin)]

@@ -11,6 +11,7 @@ from coarse_spark.core.design import NO_ARM
 from coarse_spark.data.experiments.fates import USED, Fate
 from coarse_spark.data.experiments.survey import Survey
 from coarse_spark.data.features import Features
+from coarse_spark.data.placeholders import date_text
 from coarse_spark.errors import counted, listing
 from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.populations import NO_BOUND, Differences, Population, compare, outside_values
@@ -130,9 +131,12 @@ def _values_of(gap: Gap, name: str, covariates: Features) -> str:
         return "empty or rare" if name in covariates.categories else "empty"
     if name in covariates.categories:
         return repr(covariates.categories[name][int(gap.low)])
+    is_date = name in covariates.dates
     bounds = []
     if gap.low > -NO_BOUND:
-        bounds.append(f"above {np.nextafter(np.float32(gap.low), np.float32(-np.inf)):.6g}")
+        last_tested = float(np.nextafter(np.float32(gap.low), np.float32(-np.inf)))
+        bounds.append(f"after {date_text(last_tested)}" if is_date else f"above {last_tested:.6g}")
     if gap.high < NO_BOUND:
-        bounds.append(f"below {np.nextafter(np.float32(gap.high), np.float32(np.inf)):.6g}")
+        first_tested = float(np.nextafter(np.float32(gap.high), np.float32(np.inf)))
+        bounds.append(f"before {date_text(first_tested)}" if is_date else f"below {first_tested:.6g}")
     return " and ".join(bounds) or "not empty"

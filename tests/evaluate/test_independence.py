@@ -11,6 +11,7 @@ from coarse_spark import InputError
 from coarse_spark.config.settings import Config, Settings
 from coarse_spark.core import Arm, ConcaveCurve, Design
 from coarse_spark.evaluate.independence.comparison import Comparison
+from coarse_spark.evaluate.independence.names import hint_of
 from coarse_spark.evaluate.independence.variables import Variable, read_other
 from coarse_spark.pipeline.proposal import propose
 from coarse_spark.pipeline.run import check_job
@@ -220,3 +221,10 @@ def test_a_cost_that_is_empty_for_controls_is_refused_with_the_remedy(spark, tmp
     for bad_rows in ("error", "reject"):
         with pytest.raises(InputError, match=r"(?s)'billed'.*paid_on"):
             check_job(Config(**case.config, **keys, bad_rows=bad_rows), spark)
+
+
+@pytest.mark.parametrize(
+    ("name", "came_before"), [("post_code", True), ("postCode", True), ("sales_region", True), ("post_spend", False)]
+)
+def test_a_place_is_not_taken_for_something_that_happened_later(name, came_before):
+    assert (hint_of(name) > 0) == came_before

@@ -170,3 +170,10 @@ def test_counts_in_spark_keep_their_rows_and_count_their_customers(spark, tmp_pa
 
     with pytest.raises(InputError, match="'people' is not a whole number of customers"):
         coarse_spark.run(job_config(tmp_path, case.table.assign(people=1.5), **case.config), spark)
+
+
+def test_a_code_in_an_outcome_is_named_although_each_customer_has_their_own_value():
+    case = case_of("valued", 0.0, rows=3_000)
+    case.table.loc[(case.table["dose"] > 0) & (case.table["id"] % 100 == 0), "left"] = -99
+    _, record, said = fitted(case)
+    assert "'left' is -99 in" in said and not record["offers_pay"]

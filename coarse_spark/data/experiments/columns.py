@@ -31,7 +31,8 @@ class ExperimentColumns:
         arms: Each row's arm.
         weight: Its weight, which is 1 without a column.
         known_propensity: Its known chance of its arm, which is NaN without a column.
-        raw_outcome: Its outcome in the column's units, with 0 for a gap under `missing: zero`, times any `value`.
+        recorded_outcome: Its outcome in the column's units, with 0 for a gap under `missing: zero`.
+        raw_outcome: That, times any `outcome.value`.
         outcome: Its outcome in money, before the offer's cost is taken off.
         modelled_outcome: The same for each unit of any `outcome.value`. The models learn this.
         fate: Its `Fate`. One that is not mature has no outcome.
@@ -60,6 +61,7 @@ class ExperimentColumns:
         if experiment.outcome.observed:
             self.raw_outcome = F.when(self.fate != Fate.NOT_MATURE.value, self.raw_outcome)
         self.observed = self.arms.offer_type.isNotNull() & ~is_missing(self.raw_outcome)
+        self.recorded_outcome = self.raw_outcome
         self.modelled_outcome = self.raw_outcome * experiment.outcome.scale
         if experiment.outcome.value:
             self.raw_outcome *= number(df, experiment.outcome.value)

@@ -129,8 +129,9 @@ def keyed_rows(
     Returns:
         `df` with each row's `key`, `assigned` arm, `level`, `raw_outcome`, `outcome`, `known` propensity, `paid_<n>`
         columns, `weight`, `unit` and `arm`. Its `unit` is what was randomised: its cluster, or itself. Its `arm` is the
-        assigned one, or NO_ARM if it has no outcome. It also has its `stratum` and `wave`; `modelled_outcome`, which
-        leaves out `outcome.value`; whether it `is_served`, as one row of each customer is; and the `customers` that it
+        assigned one, or NO_ARM if it has no outcome. It also has its `stratum` and `wave`; `recorded_outcome` and
+        `modelled_outcome`, which leave out `outcome.value`;
+        whether it `is_served`, as one row of each customer is; and the `customers` that it
         stands for in totals. The ledger reads its `fate`, and the type that its label `named`.
     """
     # Single precision, so that a file saved in it gets the same folds.
@@ -150,6 +151,7 @@ def keyed_rows(
         "key": key,
         "assigned": F.when(is_compared, columns.arms.assigned(design)).otherwise(NO_ARM),
         "level": columns.arms.level,
+        "recorded_outcome": columns.recorded_outcome,
         "raw_outcome": columns.raw_outcome,
         "outcome": columns.outcome,
         "modelled_outcome": columns.modelled_outcome,
@@ -195,6 +197,7 @@ def set_aside_rows(
         "stratum": stratum_of(df, experiment),
         "wave": code_of(df, [experiment.wave] if experiment.wave else []),
         "weight": F.when((weight > 0) & (weight < _LARGEST_WEIGHT), weight).otherwise(1.0),
+        "recorded_outcome": F.lit(None).cast("double"),
         "raw_outcome": F.lit(None).cast("double"),
         "outcome": F.lit(None).cast("double"),
         "known": F.lit(None).cast("double"),
@@ -347,6 +350,7 @@ def _sums_by_fate(
             "eligible": reduce(operator.and_, flags, F.lit(True)),
             "w": internal("weight"),
             "y": F.when(internal("arm") >= 0, internal("raw_outcome")),
+            "r": F.when(internal("arm") >= 0, internal("recorded_outcome")),
             "p": internal("known"),
             "m": internal("outcome"),
             "n": count.cast("long"),
@@ -366,7 +370,7 @@ def _samples(
     """`Survey.sample` of `count` rows and `Survey.tested` of the `used` ones, drawn and sorted by their keys."""
     size = min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(1, len(inputs)))
     columns = inputs | {"key": internal("key"), "arm": internal("arm"), "outcome": internal("raw_outcome")}
-    columns |= {name: internal(name) for name in ("stratum", "weight", "is_served", "unit")}
+    columns |= {name: internal(name) for name in ("stratum", "weight", "is_served", "unit", "recorded_outcome")}
     columns |= {f"cost_{place}": number(rows, name) for place, name in enumerate(costs)}
     columns |= {f"number_{place}": number(rows, name) for place, name in enumerate(numbers)}
     draw = uniform(internal("key"))

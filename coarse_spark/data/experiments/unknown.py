@@ -33,10 +33,10 @@ def suspects_in(sample: pd.DataFrame, count: int, experiment: ExperimentSpec) ->
 
 
 def suspect_sums(suspects: Sequence[float]) -> dict[str, str]:
-    """What `Survey.by_arm` adds up for them, as SQL on a row's weight `w`, outcome `y` and outcome in money `m`."""
-    sums = {"money": "sum(IF(y IS NULL, 0, w * m))"} if suspects else {}
+    """What `Survey.by_arm` adds up for them, as SQL on a row's weight `w`, recorded outcome `r` and money `m`."""
+    sums = {"money": "sum(IF(r IS NULL, 0, w * m))"} if suspects else {}
     for place, value in enumerate(suspects):
-        is_suspect = f"y = double('{value!r}')"
+        is_suspect = f"r = double('{value!r}')"
         sums[f"suspect_rows_{place}"] = f"count_if({is_suspect})"
         sums[f"suspect_customers_{place}"] = f"sum(IF({is_suspect}, w, 0))"
         sums[f"suspect_money_{place}"] = f"sum(IF({is_suspect}, w * m, 0))"
@@ -59,7 +59,7 @@ def confirmed(
 
 def _outcomes(sample: pd.DataFrame) -> Array:
     """The outcomes of the sampled rows that are used."""
-    return sample["outcome"][sample["arm"] >= 0].to_numpy(float)
+    return sample["recorded_outcome"][sample["arm"] >= 0].to_numpy(float)
 
 
 def _placeholders(values: Array, rows: Array, experiment: ExperimentSpec) -> list[float]:

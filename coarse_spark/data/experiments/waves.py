@@ -87,7 +87,8 @@ def arm_bears_on_return(returns: pd.DataFrame) -> bool:
     treated_share = strata["treated"] / strata["rows"]
     last_share = strata["last"] / strata["rows"]
     excess = np.sum(strata["treated_last"] - strata["treated"] * last_share)
-    variance = np.sum(strata["rows"] * treated_share * (1 - treated_share) * last_share * (1 - last_share))
+    spread = treated_share * (1 - treated_share) * last_share * (1 - last_share)
+    variance = np.sum(strata["rows"] ** 2 / (strata["rows"] - 1) * spread)
     return bool(abs(excess) > _RETURNING_Z * np.sqrt(variance) > 0)
 
 

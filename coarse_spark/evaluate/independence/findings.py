@@ -10,7 +10,7 @@ from coarse_spark.config.experiment import ExperimentSpec
 from coarse_spark.core import Array
 from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.independence import figures
-from coarse_spark.evaluate.independence.names import hint_of
+from coarse_spark.evaluate.independence.names import hint_of, words_of
 from coarse_spark.evaluate.independence.selection import Dependence
 from coarse_spark.evaluate.independence.variables import Variable
 
@@ -18,7 +18,7 @@ _MATERIAL_SHIFT = 0.5  # standard errors; a smaller bias hardly changes how ofte
 _SHIFT_MARGIN = 1.25  # a shift is measured on a sample and for everyone, and a policy serves only some
 _SURE_LOG_ODDS = 3.0  # that a column came before, for it to be worth a warning although it moves nothing
 _ROWS_PER_STRATUM = 20  # on average; smaller strata often lack an arm
-_NAMED_LIKE_A_WAVE = re.compile("wave|batch|week|day|month|phase|round|period|cohort", re.IGNORECASE)
+_NAMED_LIKE_A_WAVE = re.compile(r"\b(?:wave|batch|week|day|month|phase|round|period|cohort)\b")
 
 
 def ambiguity(text: str, shift: Array) -> Doubt:
@@ -92,7 +92,7 @@ def _stating_keys(variable: Variable, experiment: ExperimentSpec, is_named: bool
     is_continuous = variable.kind == "number" and variable.is_binned
     if is_continuous or variable.has_times or not has_large_groups:
         return ({} if is_named else {"adjust_for": [name]}) | {"propensity.method": "estimate"}
-    is_wave = variable.kind == "date" or _NAMED_LIKE_A_WAVE.search(name)
+    is_wave = variable.kind == "date" or _NAMED_LIKE_A_WAVE.search(words_of(name))
     if is_wave and not is_named and not experiment.wave:
         return {"wave": name}
     return {"propensity.by": [name]}

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 # Each hint is a pattern of the name's words, with the log odds that it adds to "before the offer". The first that
 # matches counts, so `prior_orders` came before, `order_week` after, and `week` before.
 _HINTS = (
+    (r"(post|zip) ?code|post office|sales (region|area|district|territory|team|rep|agent|office)", 1.5),
     (r"after|afterwards|post|next|later|final|end|outcome|result|follow ?up|now|updated", -5.0),
     (r"before|prior|pre|previous|prev|baseline|initial|historic\w*|last year|ly|at (start|send|signup|launch)", 3.5),
     (r"arm|variant|treat\w*|control|holdout|offer|coupon|voucher|discount|promo\w*|creative|dose|explored", -2.0),
@@ -29,10 +30,15 @@ _HINTS = (
 )
 
 
+def words_of(name: str) -> str:
+    """A column's name as words in lower case, such as "sent on" for `sentOn`."""
+    # Words end at a change to upper case, between a letter and a digit, and at anything that is neither.
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Za-z])(?=\d)|[\W_]+", " ", name).lower()
+
+
 def hint_of(name: str) -> float:
     """The log odds that a column's name adds to its having been recorded before the offer; 0 if it says nothing."""
-    # Words end at a change to upper case, between a letter and a digit, and at anything that is neither.
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Za-z])(?=\d)|[\W_]+", " ", name).lower()
+    words = words_of(name)
     for pattern, log_odds in _HINTS:
         if re.search(rf"\b(?:{pattern})\b", words):
             return log_odds
