@@ -260,15 +260,15 @@ class ConcaveCurve:
 
     @classmethod
     def from_json(cls, stored: Json) -> "ConcaveCurve":
-        """Read what `to_json` gave. Earlier versions lack the fields about `paid_on`."""
+        """Read what `to_json` gave. Earlier versions lack the fields about `paid_on`, and may lack defaults."""
         paid_range = None
         if stored.get("paid_range") is not None:
             lowest, highest = reading.numbers(stored["paid_range"]["tested"])
             paid_range = PaidRange((lowest, highest), tuple(reading.numbers(stored["paid_range"]["knots"])))
         return cls(
             shape=reading.text(stored["shape"]),
-            parameter=reading.number(stored["parameter"]),
-            cost_exponent=reading.number(stored["cost_exponent"]),
+            parameter=reading.number(stored.get("parameter", 1.0)),
+            cost_exponent=reading.number(stored.get("cost_exponent", 1.0)),
             paid_on=reading.optional(reading.text, stored.get("paid_on")),
             paid_ceiling=reading.optional(reading.number, stored.get("paid_ceiling")),
             paid_range=paid_range,
@@ -475,8 +475,8 @@ class FreeCurve:
         """Read what `to_json` gave."""
         return cls(
             knots=tuple(reading.numbers(stored["knots"])),
-            signed=reading.flag(stored["signed"]),
-            cost_exponent=reading.number(stored["cost_exponent"]),
+            signed=reading.flag(stored.get("signed", False)),
+            cost_exponent=reading.number(stored.get("cost_exponent", 1.0)),
             paid_on=reading.optional(reading.text, stored.get("paid_on")),
             paid_ceiling=reading.optional(reading.number, stored.get("paid_ceiling")),
             paid_by_lines=reading.flag(stored.get("paid_by_lines", False)),
