@@ -1,6 +1,7 @@
 """Files of each format version must open, and give the same answers, in every later release. Never regenerate them."""
 
 import datetime
+import itertools
 import json
 import shutil
 from pathlib import Path
@@ -109,8 +110,9 @@ def test_a_model_logged_by_version_1_opens_with_this_release(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("version", [2, 3])
-@pytest.mark.parametrize("name", ["experiment", "limits", "rules"])
+@pytest.mark.parametrize(
+    ("name", "version"), [*itertools.product(["experiment", "limits", "rules"], [2, 3]), ("baseline", 3)]
+)
 def test_a_later_policy_gives_the_answers_that_it_gave_when_stored(name, version):
     folder = VERSION_1.with_name(f"version_{version}")
     expected = pd.DataFrame(json.loads((folder / f"{name}_answers.json").read_text()))
