@@ -31,15 +31,15 @@ from coarse_spark.estimate.crossfit import first_step, model_doubts, scored_colu
 from coarse_spark.estimate.rows import Rows
 from coarse_spark.estimate.scoring import score_rows
 from coarse_spark.estimate.shard import fit_shard
-from coarse_spark.evaluate.codes import codes_warning, unordered_codes
+from coarse_spark.evaluate.checks.codes import codes_warning, unordered_codes
+from coarse_spark.evaluate.checks.examination import Examination, examine
+from coarse_spark.evaluate.checks.independence.check import check_independence
+from coarse_spark.evaluate.checks.independence.names import by_promise
+from coarse_spark.evaluate.checks.strata import uncompared_rows
 from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.evidence import Evidence
-from coarse_spark.evaluate.examination import Examination, examine
-from coarse_spark.evaluate.independence.check import check_independence
-from coarse_spark.evaluate.independence.names import by_promise
 from coarse_spark.evaluate.rows import HeldOutRows, out_of_fold
 from coarse_spark.evaluate.scores import paid_errors
-from coarse_spark.evaluate.strata import uncompared_rows
 from coarse_spark.pipeline.menus import choose_menus
 from coarse_spark.pipeline.results import results_of
 from coarse_spark.spark.batches import BATCH_ROWS

@@ -14,7 +14,7 @@ from coarse_spark.core import Batch, ConcaveCurve, FreeCurve
 from coarse_spark.core.usual import UsualOffer
 from coarse_spark.data.experiments.arms import design_of
 from coarse_spark.data.experiments.columns import ExperimentColumns
-from coarse_spark.evaluate.plan import plan_of
+from coarse_spark.evaluate.checks.plan import plan_of
 from coarse_spark.study.surplus import Valuation
 from tests import builders, oracles
 from tests.solve.helpers import LEVELS, fitted

@@ -7,7 +7,7 @@ from rich.console import Console
 
 from coarse_spark.config.settings import Settings
 from coarse_spark.evaluate.doubts import Doubt
-from coarse_spark.pipeline.proposal import propose
+from coarse_spark.pipeline.experiments.proposal import propose
 from coarse_spark.report.terminal import print_check
 from coarse_spark.summary import InputCheck, InputCounts
 

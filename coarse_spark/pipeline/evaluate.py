@@ -27,8 +27,8 @@ from coarse_spark.evaluate.value import Values
 from coarse_spark.evaluate.verdict import ASSUMPTION, CHOSEN, judge, warnings_on
 from coarse_spark.pipeline import inputs
 from coarse_spark.pipeline.environment import checked_environment
-from coarse_spark.pipeline.experiment import Experiment
-from coarse_spark.pipeline.later_value import SEGMENT, MenusByMarket, menus_in, value_on
+from coarse_spark.pipeline.experiments.experiment import Experiment
+from coarse_spark.pipeline.experiments.later_value import SEGMENT, MenusByMarket, menus_in, value_on
 from coarse_spark.pipeline.publishing import input_check
 from coarse_spark.policy import on_spark
 from coarse_spark.policy.content import Content

@@ -13,7 +13,7 @@ from coarse_spark.data.features import Features
 from coarse_spark.estimate.crossfit import Curves
 from coarse_spark.evaluate.evidence import Evidence
 from coarse_spark.pipeline.customers import customers_of, treatment_of_copies
-from coarse_spark.pipeline.experiment import Experiment
+from coarse_spark.pipeline.experiments.experiment import Experiment
 from coarse_spark.pipeline.menus import Menus, choose_menus
 from coarse_spark.pipeline.preparing import Prepared
 from coarse_spark.pipeline.results import Results, results_of

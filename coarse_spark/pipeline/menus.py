@@ -10,7 +10,7 @@ from coarse_spark.core.limits import BUDGET_KEY
 from coarse_spark.data.features import Features
 from coarse_spark.errors import InputError, counted
 from coarse_spark.evaluate.evidence import Evidence
-from coarse_spark.pipeline.held_out import HeldOutFit
+from coarse_spark.pipeline.experiments.held_out import HeldOutFit
 from coarse_spark.solve.frontier import choose_size, improve, total_profit
 from coarse_spark.solve.lloyd_passes import Solution
 from coarse_spark.solve.prices.interface import Full

@@ -16,10 +16,10 @@ from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.data.specs.inference import with_categories
 from coarse_spark.data.storage.output import OutputFolder
 from coarse_spark.errors import InputError
-from coarse_spark.evaluate.codes import codes_warning
+from coarse_spark.evaluate.checks.codes import codes_warning
 from coarse_spark.pipeline import inputs
 from coarse_spark.pipeline.environment import checked_environment
-from coarse_spark.pipeline.experiment import Experiment
+from coarse_spark.pipeline.experiments.experiment import Experiment
 from coarse_spark.pipeline.glance import glance_warnings
 from coarse_spark.pipeline.rules import RuleInputs, rule_inputs
 from coarse_spark.spark.frames import cached

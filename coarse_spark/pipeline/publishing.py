@@ -10,7 +10,7 @@ from coarse_spark.data.storage import files
 from coarse_spark.data.storage.formats import VERSIONS
 from coarse_spark.data.storage.writing import write_frame, write_parquet
 from coarse_spark.errors import counted
-from coarse_spark.pipeline.experiment import Experiment
+from coarse_spark.pipeline.experiments.experiment import Experiment
 from coarse_spark.policy.content import Content
 from coarse_spark.policy.stored import to_bytes
 from coarse_spark.summary import FIGURE_DIGITS, InputCheck, InputCounts, Summary, plain

@@ -19,11 +19,11 @@ from coarse_spark.estimate.crossfit import Curves
 from coarse_spark.evaluate.verdict import ASSUMPTION, baseline_record
 from coarse_spark.pipeline.config_file import load_config
 from coarse_spark.pipeline.environment import import_report_meanwhile, session_for
-from coarse_spark.pipeline.experiment import Experiment
+from coarse_spark.pipeline.experiments.experiment import Experiment
+from coarse_spark.pipeline.experiments.proposal import propose
 from coarse_spark.pipeline.fit import CurveSource, Fit, fit
 from coarse_spark.pipeline.logged import logged_input, logged_model
 from coarse_spark.pipeline.preparing import Prepared, prepare_input
-from coarse_spark.pipeline.proposal import propose
 from coarse_spark.pipeline.publishing import Publication, input_check
 from coarse_spark.policy.content import Content
 from coarse_spark.policy.on_spark import assignments, totals

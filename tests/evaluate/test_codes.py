@@ -9,7 +9,7 @@ from coarse_spark.config.settings import Settings
 from coarse_spark.core import Arm, ConcaveCurve, Design
 from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpec
-from coarse_spark.evaluate.codes import unordered_codes
+from coarse_spark.evaluate.checks.codes import unordered_codes
 
 ROWS = 12_000
 DESIGN = Design((ConcaveCurve(),), (Arm(-1, 0, 0, 0, 0, 1), Arm(0, 1, 1, 1, 1, 1)))

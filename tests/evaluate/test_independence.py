@@ -10,10 +10,10 @@ from benchmarks.stated import independence
 from coarse_spark import InputError
 from coarse_spark.config.settings import Config, Settings
 from coarse_spark.core import Arm, ConcaveCurve, Design
-from coarse_spark.evaluate.independence.comparison import Comparison
-from coarse_spark.evaluate.independence.names import hint_of
-from coarse_spark.evaluate.independence.variables import Variable, read_other
-from coarse_spark.pipeline.proposal import propose
+from coarse_spark.evaluate.checks.independence.comparison import Comparison
+from coarse_spark.evaluate.checks.independence.names import hint_of
+from coarse_spark.evaluate.checks.independence.variables import Variable, read_other
+from coarse_spark.pipeline.experiments.proposal import propose
 from coarse_spark.pipeline.run import check_job
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

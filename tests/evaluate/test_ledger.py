@@ -13,7 +13,7 @@ from coarse_spark import InputError
 from coarse_spark.cli import main
 from coarse_spark.config.loading import validated
 from coarse_spark.config.settings import Settings
-from coarse_spark.evaluate.attrition import trimmed_means, uneven_loss, uneven_split
+from coarse_spark.evaluate.checks.attrition import trimmed_means, uneven_loss, uneven_split
 from tests.builders import job_config
 from tests.evaluate.test_flaws import covers, fitted, plain
 

@@ -11,7 +11,7 @@ from benchmarks import local
 from benchmarks.stated import ledger
 from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpec
-from coarse_spark.evaluate.populations import Population, compare
+from coarse_spark.evaluate.checks.populations import Population, compare
 from tests.builders import job_config, table
 from tests.evaluate.test_flaws import covers, fitted
 

@@ -20,7 +20,7 @@ from coarse_spark.data.experiments.columns import ExperimentColumns
 from coarse_spark.data.experiments.counts import MEMBER
 from coarse_spark.data.experiments.extremes import find_extremes
 from coarse_spark.data.experiments.fates import NOT_NAMED, Fate
-from coarse_spark.data.experiments.strata import code_of, stratum_of
+from coarse_spark.data.experiments.strata import code_of, stratum_of, too_fine
 from coarse_spark.data.experiments.unknown import suspect_sums, suspects_in
 from coarse_spark.data.features import Features
 from coarse_spark.data.keys import row_keys
@@ -39,6 +39,7 @@ from coarse_spark.spark.frames import (
 # The sample's rows, and its rows times features. They bound the driver's memory.
 _SAMPLE_ROWS = 30_000
 _SAMPLE_CELLS = 5_000_000
+_MOST_GROUPS = 500_000  # of strata, markets, arms and fates together, which bounds it too
 MOST_COPIES = 100  # a larger group of equal rows is a kind of customer, not one customer's copies
 LISTED_CLUSTERS = 10_000  # so few are dealt to folds by arm; more fall evenly by their hashes
 _TELLING_FEATURES = 4  # so many, with the most distinct values, are tried for telling rows apart
@@ -361,7 +362,13 @@ def _sums_by_fate(
     if set_aside is not None:
         all_terms = all_terms.union(terms(set_aside, internal("weight") if experiment.count else F.lit(1)))
     sums = [F.expr(sql).alias(name) for name, sql in (_BY_ARM | suspect_sums(suspects)).items()]
-    return to_pandas(all_terms.groupBy(*_FATE_KEYS).agg(*sums))
+    grouped = all_terms.groupBy(*_FATE_KEYS).agg(*sums)
+    if not experiment.strata:
+        return to_pandas(grouped)
+    by_fate = to_pandas(grouped.limit(_MOST_GROUPS + 1))
+    if len(by_fate) > _MOST_GROUPS:
+        raise too_fine(experiment)
+    return by_fate
 
 
 def _samples(

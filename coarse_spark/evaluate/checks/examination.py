@@ -12,15 +12,15 @@ from coarse_spark.core.strata import Strata
 from coarse_spark.data.experiments.survey import LISTED_CLUSTERS, Survey
 from coarse_spark.data.experiments.waves import Repeats
 from coarse_spark.data.features import Features
-from coarse_spark.evaluate import support
-from coarse_spark.evaluate.copies import averaged_outcomes, few_clusters, find_copies
+from coarse_spark.evaluate.checks import support
+from coarse_spark.evaluate.checks.copies import averaged_outcomes, few_clusters, find_copies
+from coarse_spark.evaluate.checks.ledger import Ledger
+from coarse_spark.evaluate.checks.named_columns import column_doubts
+from coarse_spark.evaluate.checks.served import check_served
+from coarse_spark.evaluate.checks.strata import find_strata
 from coarse_spark.evaluate.doubts import Doubt
-from coarse_spark.evaluate.ledger import Ledger
-from coarse_spark.evaluate.named_columns import column_doubts
 from coarse_spark.evaluate.outliers import find_outliers
 from coarse_spark.evaluate.rows import Sampling
-from coarse_spark.evaluate.served import check_served
-from coarse_spark.evaluate.strata import find_strata
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from coarse_spark.estimate.crossfit import Curves
 from coarse_spark.evaluate.evidence import Evidence
 from coarse_spark.evaluate.rows import HeldOutRows
 from coarse_spark.evaluate.value import GivenMenu, Values, policy_values
-from coarse_spark.pipeline.experiment import Experiment
+from coarse_spark.pipeline.experiments.experiment import Experiment
 from coarse_spark.policy.content import Content
 from coarse_spark.solve.folds import Folds
 from coarse_spark.spark.frames import cached, internal

@@ -20,9 +20,9 @@ from coarse_spark.core.design import NO_ARM, NO_TYPE
 from coarse_spark.data.experiments.fates import NOT_NAMED, USED, Fate
 from coarse_spark.data.experiments.survey import Survey
 from coarse_spark.errors import counted
-from coarse_spark.evaluate.attrition import bounded, uneven_loss, uneven_split
+from coarse_spark.evaluate.checks.attrition import bounded, uneven_loss, uneven_split
+from coarse_spark.evaluate.checks.plan import Plan, plan_of
 from coarse_spark.evaluate.doubts import FALSE_ALARM, Doubt, arm_name
-from coarse_spark.evaluate.plan import Plan, plan_of
 
 # Shares of the outcomes that are missing, where none is 0.
 _QUESTIONED_SHARE = 0.2  # above this, the user is asked whether they mean 0

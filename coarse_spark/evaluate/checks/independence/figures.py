@@ -3,9 +3,9 @@
 import numpy as np
 
 from coarse_spark.core import Array
+from coarse_spark.evaluate.checks.independence.comparison import Comparison, group_sums
+from coarse_spark.evaluate.checks.independence.variables import Variable
 from coarse_spark.evaluate.doubts import Z_ALARM, arm_name
-from coarse_spark.evaluate.independence.comparison import Comparison, group_sums
-from coarse_spark.evaluate.independence.variables import Variable
 
 _MOST_CODES = 12  # a number with more values is shown by its means
 

@@ -8,12 +8,12 @@ import numpy as np
 from coarse_spark.config.experiment import ExperimentSpec
 from coarse_spark.config.schema import Offer
 from coarse_spark.core import Array
+from coarse_spark.evaluate.checks.independence import figures
+from coarse_spark.evaluate.checks.independence.comparison import Comparison
+from coarse_spark.evaluate.checks.independence.findings import ambiguity
+from coarse_spark.evaluate.checks.independence.selection import Tester
+from coarse_spark.evaluate.checks.independence.variables import Variable
 from coarse_spark.evaluate.doubts import FALSE_ALARM, Doubt
-from coarse_spark.evaluate.independence import figures
-from coarse_spark.evaluate.independence.comparison import Comparison
-from coarse_spark.evaluate.independence.findings import ambiguity
-from coarse_spark.evaluate.independence.selection import Tester
-from coarse_spark.evaluate.independence.variables import Variable
 
 _STRAY_SHARE = 0.1  # of the rate at which others have something; a lower rate is put down to slips
 _MATERIAL_DIFFERENCE = 0.02  # between the arms' mean amounts, as a share of the mean

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coarse_spark.core import Array
-from coarse_spark.evaluate.independence.comparison import Comparison
-from coarse_spark.evaluate.independence.variables import Variable
+from coarse_spark.evaluate.checks.independence.comparison import Comparison
+from coarse_spark.evaluate.checks.independence.variables import Variable
 
 _MOST_STEPS = 12  # columns that are picked in one search
 _FAR_STRONGER = 2  # times another's strength; closer than that, two may be ways of testing the same thing

@@ -8,11 +8,11 @@ import numpy as np
 
 from coarse_spark.config.experiment import ExperimentSpec
 from coarse_spark.core import Array
+from coarse_spark.evaluate.checks.independence import figures
+from coarse_spark.evaluate.checks.independence.names import hint_of, words_of
+from coarse_spark.evaluate.checks.independence.selection import Dependence
+from coarse_spark.evaluate.checks.independence.variables import Variable
 from coarse_spark.evaluate.doubts import Doubt
-from coarse_spark.evaluate.independence import figures
-from coarse_spark.evaluate.independence.names import hint_of, words_of
-from coarse_spark.evaluate.independence.selection import Dependence
-from coarse_spark.evaluate.independence.variables import Variable
 
 _MATERIAL_SHIFT = 0.5  # standard errors; a smaller bias hardly changes how often an interval covers
 _SHIFT_MARGIN = 1.25  # a shift is measured on a sample and for everyone, and a policy serves only some

@@ -26,15 +26,15 @@ from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.data.within import holds_clusters, were_randomised_whole
 from coarse_spark.estimate.crossfit import Curves, estimate, model_doubts, setup_of
-from coarse_spark.evaluate.codes import unordered_codes
+from coarse_spark.evaluate.checks.codes import unordered_codes
+from coarse_spark.evaluate.checks.examination import Examination, examine
+from coarse_spark.evaluate.checks.independence.check import check_independence
+from coarse_spark.evaluate.checks.independence.names import by_promise
+from coarse_spark.evaluate.checks.strata import uncompared_rows
 from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.evidence import Evidence
-from coarse_spark.evaluate.examination import Examination, examine
-from coarse_spark.evaluate.independence.check import check_independence
-from coarse_spark.evaluate.independence.names import by_promise
 from coarse_spark.evaluate.rows import HeldOutRows, cells_of
-from coarse_spark.evaluate.strata import uncompared_rows
-from coarse_spark.pipeline.experiment_tables import experiment_tables
+from coarse_spark.pipeline.experiments.tables import experiment_tables
 from coarse_spark.pipeline.inputs import exploration_of, market_of, within_of
 from coarse_spark.spark.frames import column, internal, number, with_columns
 

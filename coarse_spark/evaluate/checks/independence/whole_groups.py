@@ -8,12 +8,12 @@ import pandas as pd
 
 from coarse_spark.core import Array
 from coarse_spark.errors import listing
-from coarse_spark.evaluate.copies import rows_sharing_arms
+from coarse_spark.evaluate.checks.copies import rows_sharing_arms
+from coarse_spark.evaluate.checks.independence import figures, timing
+from coarse_spark.evaluate.checks.independence.comparison import Comparison, normal_score
+from coarse_spark.evaluate.checks.independence.names import hint_of
+from coarse_spark.evaluate.checks.independence.variables import Variable
 from coarse_spark.evaluate.doubts import Z_ALARM, Doubt
-from coarse_spark.evaluate.independence import figures, timing
-from coarse_spark.evaluate.independence.comparison import Comparison, normal_score
-from coarse_spark.evaluate.independence.names import hint_of
-from coarse_spark.evaluate.independence.variables import Variable
 
 _NOTABLE_SHARE = 0.02  # of the rows
 _BEYOND_CHANCE = 0.8  # of the values that chance would mix, the share of one arm in a column that was randomised

@@ -13,8 +13,8 @@ from coarse_spark.data.experiments.survey import Survey
 from coarse_spark.data.features import Features
 from coarse_spark.data.placeholders import date_text
 from coarse_spark.errors import counted, listing
+from coarse_spark.evaluate.checks.populations import NO_BOUND, Differences, Population, compare, outside_values
 from coarse_spark.evaluate.doubts import Doubt
-from coarse_spark.evaluate.populations import NO_BOUND, Differences, Population, compare, outside_values
 from coarse_spark.evaluate.reweighting import Reweighting
 
 _SHOWN_VALUES = 4  # of one column, in a message

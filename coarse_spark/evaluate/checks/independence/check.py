@@ -11,13 +11,13 @@ from coarse_spark.core import Design
 from coarse_spark.data.experiments.screening import Screened
 from coarse_spark.data.features import Features
 from coarse_spark.errors import listing
+from coarse_spark.evaluate.checks.examination import Examination
+from coarse_spark.evaluate.checks.independence import findings, roles, whole_groups
+from coarse_spark.evaluate.checks.independence.comparison import Comparison
+from coarse_spark.evaluate.checks.independence.selection import Tester
+from coarse_spark.evaluate.checks.independence.timing import log_odds_of_before
+from coarse_spark.evaluate.checks.independence.variables import Variable, read_covariate, read_other
 from coarse_spark.evaluate.doubts import FALSE_ALARM, Doubt
-from coarse_spark.evaluate.examination import Examination
-from coarse_spark.evaluate.independence import findings, roles, whole_groups
-from coarse_spark.evaluate.independence.comparison import Comparison
-from coarse_spark.evaluate.independence.selection import Tester
-from coarse_spark.evaluate.independence.timing import log_odds_of_before
-from coarse_spark.evaluate.independence.variables import Variable, read_covariate, read_other
 
 _FEWEST_ROWS = 20  # with fewer, nothing can be shown
 _UNREAD = "The columns that the config does not name could not be read, so they were not screened for a date or batch."

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from coarse_spark.core import Array
+from coarse_spark.evaluate.checks.independence.comparison import Comparison
+from coarse_spark.evaluate.checks.independence.names import hint_of
+from coarse_spark.evaluate.checks.independence.variables import FEW_VALUES, Variable
 from coarse_spark.evaluate.doubts import Z_ALARM
-from coarse_spark.evaluate.independence.comparison import Comparison
-from coarse_spark.evaluate.independence.names import hint_of
-from coarse_spark.evaluate.independence.variables import FEW_VALUES, Variable
 
 # By what a column holds. Flags, counts and amounts mostly record events; dates and labels often name batches.
 _DATE = 0.5  # or one of many labels, such as a postcode

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from coarse_spark.core import Array, Design
-from coarse_spark.evaluate.independence.variables import Variable
+from coarse_spark.evaluate.checks.independence.variables import Variable
 
 _MOST_SINGLE_ARMS = 12  # with no more, each arm is a contrast of its own
 _ROWS_PER_CELL = 200  # on average, for two groupings to be crossed; smaller cells would often lack an arm

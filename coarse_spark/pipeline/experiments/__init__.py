@@ -1,0 +1,1 @@
+"""The stages that only an experiment goes through."""
