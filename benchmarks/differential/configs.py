@@ -81,7 +81,7 @@ def _with_design(rng: np.random.Generator, config: dict, table: pd.DataFrame) ->
     if experiment["outcome"] == "sales" and rng.random() < 0.25:
         experiment["outcome"] = {"column": "sales", "value": "price"}
     may_count = "weight" in config and "explore" not in config and "wave" not in experiment
-    if may_count and (table["weight"] % 1 == 0).all():
+    if may_count and "observed" not in experiment["outcome"] and (table["weight"] % 1 == 0).all():
         experiment["count"] = config.pop("weight")
     return config
 
