@@ -44,7 +44,8 @@ def random_config(rng: np.random.Generator, table: pd.DataFrame, is_csv: bool) -
             config["experiment"]["propensity"] = {"planned": dict.fromkeys(["control", *TYPES], 1 / (len(TYPES) + 1))}
 
         coupon = config["offers"][TYPES[0]]
-        if rng.random() < 0.25 and "allow_no_offer" not in config:
+        has_large_arms = table["dose"].nunique() <= len(LEVELS) + 1
+        if rng.random() < 0.25 and "allow_no_offer" not in config and has_large_arms:
             config["experiment"]["baseline"] = {"offer": TYPES[0], "level": pick(rng, *LEVELS)}
             coupon.pop("eligible", None)
             for offer in config["offers"].values():  # no level may be smaller than those tested
