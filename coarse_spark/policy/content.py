@@ -217,7 +217,9 @@ class Content:
         """
         zoned = {}
         for name, spec in self.columns.items():
-            if spec.stored_type == "timestamp" and name in frame and pd.api.types.is_datetime64_dtype(frame[name]):
+            # Text with offsets counts too, as Spark's own CSV reader makes timestamps of it.
+            is_instant = spec.stored_type == "timestamp" or spec.date_form == "instant"
+            if is_instant and name in frame and pd.api.types.is_datetime64_dtype(frame[name]):
                 # An hour that a clock shows twice is taken for the later, as Spark does.
                 zoned[name] = frame[name].dt.tz_localize(time_zone(zone), ambiguous=False)
         return frame.assign(**zoned)

@@ -29,7 +29,7 @@ def test_intervals_cover_the_true_profit_under_dependent_assignment(spark, tmp_p
     assert np.mean(np.abs(errors) < 1.96) >= 0.85
     assert 0.55 < np.std(errors) < 1.45
     assert summary["held_out"]["low"] < simulation.true_profit(assigned) < summary["held_out"]["high"]
-    assert any("features predict which arm" in warning for warning in summary["warnings"])
+    assert any("The arms depend on" in warning for warning in summary["warnings"])
 
 
 @pytest.mark.parametrize(

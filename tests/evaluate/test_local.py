@@ -36,7 +36,7 @@ def test_markets_weights_eligibility_and_support_agree(spark, tmp_path):
     assert [summary["held_out"][name] for name in figures] == pytest.approx(
         [record[name] for name in figures], rel=1e-4
     )
-    assert summary["warnings"][:1] == warnings and summary["held_out"]["offers_pay"]
+    assert warnings and summary["warnings"][: len(warnings)] == warnings and summary["held_out"]["offers_pay"]
 
     assigned = pd.read_parquet(summary["assignments"]).sort_values("id", ignore_index=True)
     assert assigned["offer"][~data["may"]].isna().all() and assigned["level"][data["group"] == "small"].max() == 2

@@ -118,3 +118,10 @@ def test_a_later_policy_gives_the_answers_that_it_gave_when_stored(name, version
     expected = pd.DataFrame(json.loads((folder / f"{name}_answers.json").read_text()))
     answers = Policy.load(folder / f"{name}_policy.json").predict(expected.drop(columns=OUTPUTS))
     pd.testing.assert_frame_equal(answers[OUTPUTS], expected[OUTPUTS], check_dtype=False, rtol=1e-7)
+
+
+def test_text_with_offsets_gets_its_zone_back_when_spark_has_made_timestamps_of_it():
+    policy = Policy.load(VERSION_1.with_name("version_3") / "rules_policy.json")._content
+    on_the_sessions_clock = pd.DataFrame({"seen": pd.to_datetime(["2024-03-02 08:30"])})
+    restored = policy.with_time_zone(on_the_sessions_clock, "Asia/Tokyo")
+    assert restored["seen"][0] == pd.Timestamp("2024-03-01 23:30", tz="UTC")
