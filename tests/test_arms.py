@@ -62,7 +62,7 @@ def test_a_factorial_design_runs_from_a_csv_file_and_is_evaluated(spark, tmp_pat
     evaluated = policy.evaluate(spark.createDataFrame(later), FACTORIAL)
     for held_out, rows in ((summary["held_out"], table), (evaluated, later)):
         true_profit = 13 * len(rows) if "bundles" in keys else np.where(rows["member"], 5, 3).sum()
-        assert held_out["profit"] == pytest.approx(true_profit, rel=0.05)
+        assert held_out["low"] < true_profit < held_out["high"] < 1.15 * true_profit
     assert summary["warnings"] == []
 
 

@@ -321,6 +321,8 @@ class Parameters:
         barred = matrix[rows.start]
         for name in source.eligible:
             barred[columns[self.aliases[name]] == 0] = 1
+        # Those who cannot have the type at all must not narrow its levels for the others that they are summed with.
+        matrix[rows.start + 1 : rows.stop, barred > 0] = 0
         self._zero_barred(matrix, d)
 
 

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import coarse_spark
+from benchmarks import local
 from benchmarks.designs import simulate
 from coarse_spark.evaluate.value import Value
 from coarse_spark.evaluate.verdict import verdict
@@ -48,3 +49,17 @@ def test_the_verdict_claims_only_what_the_intervals_show(profit, gain, doubts, o
     record = verdict(*(Value(value, value - 20, value + 20, 10) for value in (profit, gain)), doubts, offers, True)
     assert (record["conclusion"], record["offers_pay"], record["personalising_pays"]) == claims
     assert words in record["verdict"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_blanket_offer_is_the_best_for_those_who_may_have_it():
+    """Customers who were never tested get nothing, so they must not hold its level down."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"id": range(3_000), "dose": rng.choice([0.0, 1, 3, 9], 3_000), "days": rng.random(3_000)})
+    table["sales"] = 4 * np.log1p(table["dose"]) + rng.normal(size=3_000)
+    table.loc[table["days"] > 0.6, ["dose", "sales"]] = np.nan
+    experiment = {"outcome": "sales", "level": "dose", "features": ["days"], "folds": 2}
+    _, record, _ = local.fit(table, {"segments": 1, "offers": {"coupon": {"cost": 1}}, "experiment": experiment})
+    best = table["sales"].count() * (4 * np.log(4) - 3)  # at level 3
+    assert record["blanket"]["profit"] == pytest.approx(best, rel=0.1)
+    assert abs(record["gain_over_blanket"]["profit"]) < 0.01 * best

@@ -10,10 +10,11 @@ NOTEBOOKS = sorted((Path(__file__).resolve().parents[2] / "notebooks").glob("*.i
 CHECKS = {
     "1": """
 # Least squares on the treated gives 0.636 + 0.201 log(1 + level), against 0.339 for the controls.
+# Only the 2,894 people whose status is known are like those tested.
 import numpy as np
 levels = np.arange(0.05, 2.85, 0.05)
 collected = 0.636 + 0.201 * np.log1p(levels)
-best = 4820 * (10 * (collected - 0.339) - levels * collected).max()
+best = 2894 * (10 * (collected - 0.339) - levels * collected).max()
 assert held_out["offers_pay"] and held_out["low"] < best < held_out["high"]
 assert all(0.7 < offer["level"] < 1.7 for offer in result["offers"])
 """,
