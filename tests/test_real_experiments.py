@@ -56,7 +56,8 @@ def test_karlan_zinman_rate_cuts_do_not_pay_within_their_strata(shared, spark, t
     }
     design = {"wave": "wave", "propensity": {"by": ["risk"]}}
     stated = coarse_spark.run(config | {"experiment": experiment | design}, spark)
-    assert stated["held_out"]["conclusion"] == "no_offer" and not stated["held_out"]["doubts"]
+    assert not stated["held_out"]["offers_pay"] and not stated["held_out"]["doubts"]
+    assert stated["results"][0]["no_offer_customers"] > 0.98 * 53_810
     cuts = table(stated, "arms").query("level > 0")
     slope = np.polyfit(cuts["level"], cuts["adjusted_effect"], 1)[0]
     assert -3.2 < slope < -1.2  # least squares within the strata gives -2.29
