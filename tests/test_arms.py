@@ -21,6 +21,16 @@ def factorial(seed=0, rows=2_400):
     return table.assign(sales=np.select(cases, [15, 5, 4, 6 * table["member"]]) + rng.normal(size=rows))
 
 
+def by_means(table, may_bundle):
+    """The best policy's profit, from the differences between the arms' mean outcomes."""
+    means = table.groupby(["member", "c", "s"])["sales"].mean()
+    profit = 0.0
+    for member, rows in table["member"].value_counts().items():
+        coupon, shipping = (1, True) if may_bundle else (int(not member), member)
+        profit += rows * (means[member, coupon, shipping] - means[member, 0, False] - coupon - shipping)
+    return profit
+
+
 def test_a_tested_combination_is_valued_by_its_own_rows():
     table = factorial()
     policy, held_out, _ = local.fit(table, {"offers": OFFERS, "experiment": FACTORIAL, "bundles": True})
@@ -61,8 +71,7 @@ def test_a_factorial_design_runs_from_a_csv_file_and_is_evaluated(spark, tmp_pat
     later = factorial(seed=1)
     evaluated = policy.evaluate(spark.createDataFrame(later), FACTORIAL)
     for held_out, rows in ((summary["held_out"], table), (evaluated, later)):
-        true_profit = 13 * len(rows) if "bundles" in keys else np.where(rows["member"], 5, 3).sum()
-        assert held_out["low"] < true_profit < held_out["high"] < 1.15 * true_profit
+        assert held_out["profit"] == pytest.approx(by_means(rows, "bundles" in keys), rel=0.01)
     assert summary["warnings"] == []
 
 
