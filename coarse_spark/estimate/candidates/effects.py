@@ -75,12 +75,11 @@ class Comparison:
         if has_rows.sum() < _FEWEST_SMOOTHED_ARMS or not errors.any():
             return effects
 
-        # An arm with few events understates its own variance, so none counts as less noisy than all of them together.
         is_measured = np.append(True, has_rows)
         squares = np.bincount(self.arm, errors**2, len(is_measured))[is_measured]
         weight_squares = np.bincount(self.arm, self.weights**2, len(is_measured))[is_measured]
         sizes = np.bincount(self.arm, self.weights, len(is_measured))[is_measured]
-        variances = np.maximum(squares, squares.sum() / weight_squares.sum() * weight_squares) / sizes**2
+        variances = _at_least_pooled(squares, weight_squares) / sizes**2
         means = smoothed(np.append(0, effects[has_rows]), variances, np.append(0, self.arm_responses[has_rows]))
         effects[has_rows] = means[1:] - means[0]
         return effects
@@ -389,6 +388,14 @@ def grow_forest(rows: Comparison, learner: "Learner", trees: int, min_leaf: int)
     return effect
 
 
+def _at_least_pooled(squares: Array, weight_squares: Array) -> Array:
+    """Raise each arm's sum of squared errors to what all the arms' variance would give it. Both are (arms,).
+
+    An arm with few events understates its own variance, so none counts as less noisy than all of them together.
+    """
+    return np.maximum(squares, squares.sum() / weight_squares.sum() * weight_squares)
+
+
 def rejects_shape(rows: Comparison, clusters: Array | None) -> bool:
     """Test the curve's shape against the arms' means, by chi-squared.
 
@@ -412,11 +419,9 @@ def rejects_shape(rows: Comparison, clusters: Array | None) -> bool:
     if len(tested) < 2:
         return False
 
-    # An arm with few events understates its own variance, so none counts as less noisy than all of them together.
     squares = np.bincount(observed_arm, np.bincount(observation, errors) ** 2, arms)
     weight_squares = np.bincount(rows.arm, rows.weights**2, arms)
-    pooled_squares = squares.sum() / weight_squares.sum() * weight_squares
-    squares = np.maximum(squares, pooled_squares)[1:][tested]
+    squares = _at_least_pooled(squares, weight_squares)[1:][tested]
     sizes = np.bincount(rows.arm, rows.weights, arms)[1:][tested]
     precision = sizes**2 / np.maximum(squares, _LEAST_SQUARES_SUM)
 
