@@ -124,8 +124,7 @@ class ExperimentSpec:
 
     def check_roles(self) -> None:
         """Raise ValueError if a column has two roles that contradict each other."""
-        costs = [name for offer in self.offers.values() for name in (offer.cost.column, offer.cost.fixed_column)]
-        for later in set(self.recorded_after) & {*self.covariates, *costs, self.weight, self.cluster}:
+        for later in set(self.recorded_after) & {*self.covariates, *self.cost_columns, self.weight, self.cluster}:
             raise ValueError(
                 f"experiment.recorded_after: {later!r} has a role that needs it known before the offer; drop it from "
                 "that key, or from this one"

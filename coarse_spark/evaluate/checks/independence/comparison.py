@@ -157,7 +157,7 @@ class Comparison:
         spread = inverse - self.weights * (totals / np.maximum(self.weights @ indicators, _LEAST_VARIANCE))[self.arm]
         noise = _NOISE_Z * np.sqrt((spread * errors) ** 2 @ indicators) / totals
         effects = effects + corrections * np.maximum(1 - noise**2 / np.maximum(corrections**2, _LEAST_VARIANCE), 0)
-        return effects - effects[self.design.baseline], errors
+        return self.design.effects(effects), errors
 
     @property
     def effects(self) -> Array:
