@@ -172,6 +172,7 @@ def _run(table: pd.DataFrame, config: dict, keys: np.ndarray | None, checks_only
         bool(found.sampling.clusters),
         forest=experiment.forest if experiment.estimator == "forest" else None,
         learner=experiment.learner,
+        effort=experiment.effort,
     )
     modelled = rows.assign(outcome=rows["modelled_outcome"])
     seen = modelled[rows["arm"] >= 0].sort_values("key")

@@ -5,6 +5,9 @@ import pandas as pd
 
 from benchmarks.differential.tables import FEATURES, LEVELS, NOT_IN_CSV, TYPES, pick
 
+# Seven, so that the effort is independent of the other keys that the seed decides.
+EFFORTS = ("quick", "standard", "quick", "standard", "quick", "standard", "thorough")
+
 
 def random_config(rng: np.random.Generator, table: pd.DataFrame, is_csv: bool) -> dict:
     is_experiment = "sales" in table
@@ -30,6 +33,7 @@ def random_config(rng: np.random.Generator, table: pd.DataFrame, is_csv: bool) -
     if is_experiment:
         columns = {"outcome": "sales", "offer": "arm", "level": "dose"}
         config["experiment"] = columns | {"features": some_features(), "folds": 2}
+        config["experiment"]["effort"] = EFFORTS[config["seed"] % len(EFFORTS)]
         if config["seed"] % 2:
             features = config["experiment"]["features"]
             config["experiment"]["categories"] = [name for name in features if name in ("long", "short", "word")]

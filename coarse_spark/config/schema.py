@@ -365,6 +365,7 @@ class Experiment(Section):
     propensity: Propensity = Propensity()  # estimated, but nothing says that arms follow the features
     recorded_after: Names = []
     estimator: Literal["default", "forest"] = "default"
+    effort: Literal["quick", "standard", "thorough"] = "standard"
     learner: Learner | None = None
     forest: Forest = Forest()
     folds: Annotated[int, Field(ge=2, le=10)] = 5

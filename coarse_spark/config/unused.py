@@ -85,7 +85,12 @@ CONDITIONS = (
         lambda context: context.experiment.estimator == "forest",
         "without experiment.estimator: forest",
     ),
-    Condition(("experiment.learner",), Context.has_features, "without experiment.features"),
+    Condition(("experiment.learner", "experiment.effort"), Context.has_features, "without experiment.features"),
+    Condition(
+        ("experiment.effort",),
+        lambda context: context.experiment.estimator == "default" and not context.experiment.learner,
+        "beside experiment.estimator: forest or experiment.learner",
+    ),
     Condition(("study.budget_multiples",), lambda context: context.settings.budget, "without a budget"),
     Condition(
         ("study.tested_levels",),

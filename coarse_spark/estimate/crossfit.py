@@ -61,6 +61,7 @@ def setup_of(
     *,
     forest: Forest | None,
     learner: Learner | None,
+    effort: str,
 ) -> Setup:
     """Gather what a shard needs to know in order to train.
 
@@ -73,6 +74,7 @@ def setup_of(
         clustered: Whether groups of rows were randomised together.
         forest: The forest's settings, if the user chose it.
         learner: The regressor that the user chose, if any.
+        effort: `experiment.effort`, which says which candidates are trained, and for how long.
 
     Returns:
         The settings of every shard.
@@ -95,6 +97,7 @@ def setup_of(
         regressor=check_learner(learner, uses_forest=forest is not None),
         clustered=clustered,
         auto=auto,
+        effort=effort,
     )
 
 

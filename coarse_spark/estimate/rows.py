@@ -81,6 +81,7 @@ class Setup:
     strata: Strata | None = None
     customers_repeat: bool = False  # whether the clusters are customers who were drawn afresh in each wave
     value: str | None = None  # the feature that says what a unit of outcome is worth
+    effort: str = "standard"  # `experiment.effort`: quick, standard or thorough
 
     def __post_init__(self) -> None:
         names = [estimator.name for estimator in self.estimators]

@@ -55,6 +55,14 @@ def named(offer=(), reads_csv=False, **keys):
             {"experiment": EXPERIMENT | {"forest": {"trees": 500}}},
             {"experiment": EXPERIMENT | {"forest": {"trees": 500}, "estimator": "forest"}},
         ),
+        *(
+            (
+                "experiment.effort",
+                {"experiment": EXPERIMENT | {"effort": "quick"} | other},
+                {"experiment": EXPERIMENT | {"effort": "quick"}},
+            )
+            for other in ({"estimator": "forest"}, {"learner": "sklearn.linear_model.Ridge"}, {"features": []})
+        ),
         (
             "auto.growth",
             {"segments": "auto", "auto": {"growth": "quadratic"}},

@@ -166,6 +166,7 @@ class Experiment:
             bool(self.sampling.clusters),
             forest=settings.experiment.forest if settings.experiment.estimator == "forest" else None,
             learner=settings.experiment.learner,
+            effort=settings.experiment.effort,
         )
         curves = estimate(rows, setup, self.spec.folds, settings.parameters)
 
