@@ -129,6 +129,25 @@ class Campaign:
         """The share that a `Policy` captures among these customers."""
         return self.captured(policy.predict(self.table).assign(customer_id=self.table["customer_id"]))
 
+    def captured_with_truth(self, offers: int) -> float:
+        """The share that this many offers capture when chosen, and given out, on the true curves.
+
+        Each offer in turn is replaced by the best one on the grid of `profits`, until none can be bettered.
+        """
+        profits = np.array([np.zeros(self.n), *self.profits()])
+        menu = offers * [0]
+        earned = 0.0
+        earned_before = -np.inf
+        while earned > earned_before:
+            earned_before = earned
+            for place in range(offers):
+                from_others = profits[[0, *menu[:place], *menu[place + 1 :]]].max(axis=0)
+                totals = np.maximum(profits, from_others).sum(axis=1)
+                menu[place] = int(totals.argmax())
+                earned = totals.max()
+        blanket = profits.sum(axis=1).max()
+        return float((earned - blanket) / (profits.max(axis=0).sum() - blanket))
+
     def earned(self, assignments: pd.DataFrame) -> float:
         """The true profit of giving each `customer_id` its `offer` at its `level`."""
         given = assignments.set_index("customer_id").reindex(range(self.n))
