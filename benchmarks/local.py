@@ -27,7 +27,8 @@ from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
 from coarse_spark.data.specs.text import categories_spec, market_spec, text_spec
 from coarse_spark.data.values import checksums, texts
-from coarse_spark.estimate.crossfit import first_step, model_doubts, scored_columns, setup_of
+from coarse_spark.estimate.crossfit import first_step, model_doubts, scored_columns, setup_of, shard_rows
+from coarse_spark.estimate.fewer_rows import FewerRows, with_smaller_fits
 from coarse_spark.estimate.rows import Rows
 from coarse_spark.estimate.scoring import score_rows
 from coarse_spark.estimate.shard import fit_shard
@@ -38,6 +39,7 @@ from coarse_spark.evaluate.checks.independence.names import by_promise
 from coarse_spark.evaluate.checks.strata import uncompared_rows
 from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.evidence import Evidence
+from coarse_spark.evaluate.learning import learning_curve, smaller_columns
 from coarse_spark.evaluate.rows import HeldOutRows, out_of_fold
 from coarse_spark.evaluate.scores import paid_errors
 from coarse_spark.pipeline.menus import choose_menus
@@ -107,7 +109,14 @@ def check(table: pd.DataFrame, config: dict) -> list[Doubt]:
     return _run(table, config, None, checks_only=True).doubts
 
 
-def _run(table: pd.DataFrame, config: dict, keys: np.ndarray | None, checks_only: bool = False):
+def learning(table: pd.DataFrame, config: dict) -> pd.DataFrame:
+    """The table `learning_curve`, for an experiment that is large enough for one and that fits in a shard."""
+    return _run(table, config, None, learning_only=True)
+
+
+def _run(
+    table: pd.DataFrame, config: dict, keys: np.ndarray | None, checks_only: bool = False, learning_only: bool = False
+):
     settings = Settings(**{key: value for key, value in config.items() if key != "bad_rows"})
     settings = settings.as_tested(local_arms.as_tested(table, settings.experiment_spec()))
     experiment = settings.experiment
@@ -145,7 +154,7 @@ def _run(table: pd.DataFrame, config: dict, keys: np.ndarray | None, checks_only
     eligible = [offer_type.eligible for offer_type in parameters.types]
     found = examine(survey, design, features, spec, names, eligible, covariates, repeats)
     codes = unordered_codes(survey.sample, features, found.design, spec)
-    if codes and found.copies_by_outcome is None and not checks_only:
+    if codes and found.copies_by_outcome is None and not (checks_only or learning_only):
         stated = config["experiment"] | {"categories": codes}
         policy, record, warnings = fit(all_table, config | {"experiment": stated}, keys)
         return policy, record, [*warnings, codes_warning(codes)]
@@ -179,9 +188,17 @@ def _run(table: pd.DataFrame, config: dict, keys: np.ndarray | None, checks_only
     by_fold = [fit_shard(setup, Rows.of(seen[seen["fold"] != fold], setup)) for fold in range(experiment.folds)]
     model = first_step(setup, by_fold)
     design, parameters, space = model.design, settings.parameters(model.design), settings.space(model.design)
-    scored = score_rows(setup, model, by_fold, modelled).set_axis(
-        scored_columns(model, parameters.curve_columns), axis=1
-    )
+    score = partial(score_rows, setup, model, by_fold)
+    outputs = scored_columns(model, parameters.curve_columns)
+    smaller = {}
+    if learning_only:
+        fewer = FewerRows.planned(setup, experiment.folds, shard_rows(setup), found.sampling.cluster_size)
+        draws = hashing.uniform(seen["unit"].to_numpy(), stream=1)
+        parts = [seen[fewer.holds(fold, seen["fold"], draws)] for fold in range(experiment.folds)]
+        smaller = fewer.by_size([fewer.fit(setup, Rows.of(part, setup)) for part in parts], by_fold)
+        score = partial(with_smaller_fits, score, model, smaller, len(parameters.curve_columns))
+        outputs += [name for size in smaller for name in smaller_columns(size, len(parameters.curve_columns))]
+    scored = score(modelled).set_axis(outputs, axis=1)
     read = [name for name in parameters.aliases if name not in scored and name not in rows]
     rows = pd.concat([rows, scored, table[read]], axis=1)
     rows = rows.assign(
@@ -192,7 +209,7 @@ def _run(table: pd.DataFrame, config: dict, keys: np.ndarray | None, checks_only
     in_totals = replace(parameters, weight=f"{INTERNAL}customers") if repeats or spec.count else parameters
     rows[f"{INTERNAL}customers"] = rows["customers"]
     cells = LocalCustomers(rows, space, out_of_fold(in_totals), market, rows["fold"])
-    held_out = HeldOutRows(cells, design, found.sampling)
+    held_out = HeldOutRows(cells, design, found.sampling, list(smaller))
     evidence = Evidence(
         held_out,
         settings.experiment_spec(),
@@ -200,6 +217,8 @@ def _run(table: pd.DataFrame, config: dict, keys: np.ndarray | None, checks_only
         survey.sample,
         found.doubts + uncompared_rows(spec, uncompared) + model_doubts(model),
     )
+    if learning_only:
+        return cells.run(learning_curve(evidence, cells.sample(len(rows), len(rows))))
     customers = LocalCustomers(
         rows[rows["is_served"]], space, parameters, None if market is None else market[rows["is_served"]]
     )

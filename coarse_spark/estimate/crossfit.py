@@ -21,6 +21,7 @@ from coarse_spark.core.strata import Strata
 from coarse_spark.data.features import Features
 from coarse_spark.errors import InputError
 from coarse_spark.estimate.candidates.additive import ForestEstimator
+from coarse_spark.estimate.fewer_rows import FewerRows, FitsBySize, with_smaller_fits
 from coarse_spark.estimate.model import FirstStep
 from coarse_spark.estimate.more_rows import Shards, added, partial_sums, refitted
 from coarse_spark.estimate.rows import ROW_COLUMNS, Setup
@@ -28,6 +29,7 @@ from coarse_spark.estimate.scoring import PREDICTIONS, score_rows
 from coarse_spark.estimate.shard import train_shard
 from coarse_spark.estimate.shard_model import ShardModel
 from coarse_spark.evaluate.doubts import Doubt
+from coarse_spark.evaluate.learning import smaller_columns
 from coarse_spark.evaluate.propensities import unadjusted_rows
 from coarse_spark.evaluate.rows import OUT_OF_FOLD
 from coarse_spark.evaluate.scores import paid_errors
@@ -101,7 +103,9 @@ def setup_of(
     )
 
 
-def estimate(df: DataFrame, setup: Setup, folds: int, parameters: Callable[[Design], Parameters]) -> Curves:
+def estimate(
+    df: DataFrame, setup: Setup, folds: int, parameters: Callable[[Design], Parameters], fewer: FewerRows | None = None
+) -> Curves:
     """Train a model without each fold, and score every row.
 
     Args:
@@ -110,9 +114,10 @@ def estimate(df: DataFrame, setup: Setup, folds: int, parameters: Callable[[Desi
         folds: The number of folds.
         parameters: Gives the curves' columns for a design. The model's design may have freed some curves, which
             changes their columns.
+        fewer: The learning curve's smaller fits, if it is wanted.
 
     Returns:
-        The model, and the rows with their `scored_columns`, which Spark has yet to compute.
+        The model, and the rows with their `scored_columns` and any `smaller_columns`, which Spark has yet to compute.
 
     Raises:
         InputError: If the control group or an offer type is too rare for a shard, or if the models are too large for
@@ -121,11 +126,15 @@ def estimate(df: DataFrame, setup: Setup, folds: int, parameters: Callable[[Desi
     names = ("key", "fold", *ROW_COLUMNS, *setup.paid_columns)
     inputs = setup.covariates.columns(df) | {name: internal(name) for name in names}
     inputs["outcome"] = internal("modelled_outcome")
-    shards = _train(selected(df, inputs), setup, folds)
+    shards, smaller = _train(selected(df, inputs), setup, folds, fewer)
     model = first_step(setup, shards)
-    outputs = dict.fromkeys(scored_columns(model, parameters(model.design).curve_columns), "double")
+    curve_columns = parameters(model.design).curve_columns
+    outputs = dict.fromkeys(scored_columns(model, curve_columns), "double")
     lean = [shard.for_executors() for shard in shards]
     score = partial(score_rows, setup, model, lean)
+    if smaller:
+        outputs |= {INTERNAL + name: "float" for size in smaller for name in smaller_columns(size, len(curve_columns))}
+        score = partial(with_smaller_fits, score, model, smaller, len(curve_columns))
     if is_connect(df.sparkSession):
         _check_message_size(len(pickle.dumps(score)))
     return Curves(with_computed(df, score, inputs, outputs), model)
@@ -235,8 +244,11 @@ def shard_rows(setup: Setup) -> int:
     return min(SHARD_ROWS, SHARD_CELLS // width)
 
 
-def _train(rows: DataFrame, setup: Setup, folds: int) -> list[ShardModel]:
-    """For each fold, the model of a shard drawn from the other folds, and then of the rest of their rows."""
+def _train(rows: DataFrame, setup: Setup, folds: int, fewer: FewerRows | None) -> tuple[list[ShardModel], FitsBySize]:
+    """For each fold, the model of a shard drawn from the other folds, and then of the rest of their rows.
+
+    The learning curve's smaller fits are further tasks of the same stage, which fill the cores that it leaves idle.
+    """
     design = setup.design
     capacity = shard_rows(setup)
     share_that_fits = float(capacity * folds / (folds - 1) / design.rows.sum())  # of the other folds' rows
@@ -250,15 +262,24 @@ def _train(rows: DataFrame, setup: Setup, folds: int) -> list[ShardModel]:
 
     # Copy each row once for each model that trains on it, and give each model a partition to itself.
     rows = rows.where(F.col("arm") >= 0).withColumn("draw", uniform(F.col("key")))
-    wanted = (F.when((F.col("fold") != fold) & shards.holds(fold, F.col("draw")), fold) for fold in range(folds))
+    wanted = [F.when((F.col("fold") != fold) & shards.holds(fold, F.col("draw")), fold) for fold in range(folds)]
+    trainers = [train_shard] * folds
+    if fewer:
+        unit_draw = uniform(F.col("unit"))
+        wanted += [F.when(fewer.holds(fold, F.col("fold"), unit_draw), folds + fold) for fold in range(folds)]
+        trainers += [fewer.train] * folds
     sent, unpack = packed(rows)
     copies = sent.withColumn("model", F.explode(F.array(*wanted))).dropna(subset="model").drop("fold", "draw")
-    keys = F.expr(f"array({', '.join(map(str, partition_keys(folds)))})[model]")
-    grouped = copies.withColumn("partition_key", keys).repartition(folds, "partition_key").groupBy("partition_key")
+    keys = F.expr(f"array({', '.join(map(str, partition_keys(len(wanted))))})[model]")
+    grouped = (
+        copies.withColumn("partition_key", keys).repartition(len(wanted), "partition_key").groupBy("partition_key")
+    )
     trained = grouped.applyInPandas(
-        lambda frame: train_shard(setup, unpack(frame)), "model long, pickled binary"
+        lambda frame: trainers[frame["model"].iloc[0]](setup, unpack(frame)), "model long, pickled binary"
     ).collect()
-    models = [pickle.loads(row["pickled"]) for row in sorted(trained, key=lambda row: row["model"])]
+    results = [pickle.loads(row["pickled"]) for row in sorted(trained, key=lambda row: row["model"])]
+    models = results[:folds]
+    smaller = fewer.by_size(results[folds:], models) if fewer else {}
 
     # One more pass lets the models that can do so learn from the rows that their shards had no room for.
     refitted_weight = np.mean([model.refitted_weight for model in models])
@@ -268,5 +289,5 @@ def _train(rows: DataFrame, setup: Setup, folds: int) -> list[ShardModel]:
         lean = [model.for_executors() for model in models]
         sums = mapped(rows, partial(partial_sums, setup, shards, lean), schema)
         totals = sums.groupBy("fold", "fit", "piece").applyInPandas(added, schema)
-        return refitted(models, to_pandas(totals))
-    return models
+        return refitted(models, to_pandas(totals)), smaller
+    return models, smaller

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from coarse_spark.core import Array, Design, reading
+from coarse_spark.core import Array, ConcaveCurve, Design, reading
 from coarse_spark.core.curves import dot
 from coarse_spark.core.matrix import untested_column
 from coarse_spark.core.reading import Json
@@ -79,7 +79,9 @@ class Fold:
             for member, predicted in zip(self.members, at_arms, strict=True):
                 projection = fitted.projection(responses, shares)
                 rows[:-1] += member.weight * projection @ design.effects(predicted)[arms]
-            if fitted != curve:  # other folds freed it, and the log curve's effects at the arms are its coefficients
+            if fitted != curve and isinstance(curve, ConcaveCurve):  # only a fit for the learning curve freed it
+                rows = np.vstack([curve.projection(responses, shares) @ rows[:-1], rows[-1]])
+            elif fitted != curve:  # other folds freed it, and the log curve's effects at the arms are its coefficients
                 rising = fitted.restricted(rows[:-1], design.centre(d))
                 rows = np.vstack([dot(rising.T, fitted.basis_at_response(responses[:, None])), rows[-1]])
             if curve.paid_on:

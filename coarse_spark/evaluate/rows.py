@@ -1,6 +1,6 @@
 """An experiment's rows, each with predictions from models that never saw it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -45,6 +45,7 @@ class HeldOutRows:
         cells: From `cells_of`. It treats each cell as a market, and has the out-of-fold curves as its parameters.
         design: The experiment's arms.
         sampling: How its rows were sampled.
+        smaller_sizes: The numbers of rows, ascending, whose fits' curves the cells carry for the learning curve.
 
     Attributes:
         scorer: Scores and tallies these rows.
@@ -54,10 +55,11 @@ class HeldOutRows:
         customers: (cells,) each cell's customers.
     """
 
-    def __init__(self, cells: Customers, design: Design, sampling: Sampling) -> None:
+    def __init__(self, cells: Customers, design: Design, sampling: Sampling, smaller_sizes: Sequence[int] = ()) -> None:
         self.cells = cells
         self.design = design
         self.sampling = sampling
+        self.smaller_sizes = smaller_sizes
         room = max(_FEWEST_GROUPS, _ALL_CLUSTERS // max(len(cells.markets), len(design.arms)))
         self.scorer = Scorer(design, min(sampling.clusters, _MOST_CLUSTERS, room))
 

@@ -154,7 +154,7 @@ def _stored_curves(
     summary.curves_reused = bool(folder and storing.is_whole(folder))
     if not (folder and summary.curves_reused):
         folder = output.new_curves_folder()
-        storing.save(experiment.curves(), folder)
+        storing.save(experiment.curves(with_learning_curve=True), folder)
         output.record_curves(key, folder)
     summary.curves = storing.rows_path(folder)
     return storing.load(spark, folder)

@@ -3,7 +3,15 @@
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from coarse_spark.errors import counted
-from coarse_spark.report import charts, model_sections, segment_map, study_sections, targeting_sections, wording
+from coarse_spark.report import (
+    charts,
+    learning_section,
+    model_sections,
+    segment_map,
+    study_sections,
+    targeting_sections,
+    wording,
+)
 from coarse_spark.report.formatting import amount, count, interval, percent
 from coarse_spark.report.layout import Section, detailed_results, frame
 from coarse_spark.summary import Summary
@@ -23,6 +31,12 @@ _SECTIONS = {
         "Predicted against measured effect",
         "Held-out customers in tenths by predicted effect, averaged over the tested levels; a model that ranks them "
         "well gives a measured line that rises. Where it predicts the same for all, the tenths are random.",
+    ),
+    learning_section.learning_curve: (
+        "Would a larger test pay?",
+        "The model was fitted again on fewer rows, and each fit is valued on the same held-out customers. Everyone "
+        "gets their ideal offer here, whatever the number of offers, the limits, the rules or the groups. The "
+        "intervals allow for noise in the outcomes, and for the luck of the smaller fits.",
     ),
     model_sections.ledger: (
         "Rows by arm",
@@ -75,7 +89,8 @@ _SECTIONS = {
     ),
     model_sections.first_step: (
         "Which model won",
-        "The effects are a mix of these models, weighted by how well each predicted rows that it was not fitted on.",
+        "Several models competed to predict how each customer responds to an offer. The effects are a mix of those "
+        "below, weighted by how well each did on rows that it was not fitted on. Any other got no weight.",
     ),
     model_sections.curve_fit: (
         "Curve fit",
@@ -87,7 +102,7 @@ _SECTIONS = {
     ),
 }
 # The captions that differ where the offers are compared with business as usual.
-_CAPTIONS_ON_USUAL = {
+_CAPTIONS_ON_USUAL: dict[object, str] = {
     study_sections.held_out_value: (
         "The gain on business as usual, measured on outcomes the menu was not fitted on; it counts only where its "
         "whole 95% band is above zero."
@@ -147,7 +162,7 @@ def render_report(summary: Summary) -> str:
         if summary.baseline:
             caption = _CAPTIONS_ON_USUAL.get(draw, caption)
         section = Section(title, caption, list(draw(summary)))
-        if section.panels:
+        if section.panels or section.findings:
             sections.append(section)
 
     return templates.get_template("report.html").render(

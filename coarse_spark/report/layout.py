@@ -46,12 +46,13 @@ class Section:
     Args:
         title: The section's heading.
         caption: How to read it. A sentence is added if a chart has a bootstrap band.
-        parts: Its panels and tables. Only the first `MOST_CHARTS` panels are shown.
+        parts: Its panels, tables and findings in words. Only the first `MOST_CHARTS` panels are shown.
     """
 
-    def __init__(self, title: str, caption: str, parts: list[Panel | Table]) -> None:
+    def __init__(self, title: str, caption: str, parts: list[Panel | Table | str]) -> None:
         self.title = title
         self.caption = caption
+        self.findings = [part for part in parts if isinstance(part, str)]
         self.panels = [part for part in parts if isinstance(part, Panel)]
         self.tables = [part for part in parts if isinstance(part, Table)]
         self.shown = self.panels[:MOST_CHARTS]

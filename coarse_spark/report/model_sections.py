@@ -24,13 +24,16 @@ _SCOTT_EXPONENT = -0.2  # Scott's rule in one dimension: bandwidth = standard de
 _LEAST_BANDWIDTH = 0.5  # in bins; with less, the bins show through
 _BAR_WIDTH = 0.01  # half a bin of the propensities table, so that the two groups stand side by side
 
-# The first step's models in words. The kind of outcome fills the GLM's blank.
+# The first step's models: a name, and what each is good for. The kind of outcome fills the GLM's blank.
 _MODELS = {
-    "glm": "Offers move {}",
-    "additive": "Offers add an amount that the features predict",
-    "average": "Offers add the same for everyone",
-    "forest": "Causal forest",
+    "glm": ("Regression", "Offers move {}"),
+    "additive": ("Added effect", "Offers add an amount that the features predict"),
+    "network": ("Neural network", "Effects change smoothly, with several features acting together"),
+    "trees": ("Boosted trees", "Effects jump at thresholds of the features, or differ from one offer to the next"),
+    "average": ("Average effect", "Offers add the same for everyone"),
+    "forest": ("Causal forest", "Effects are alike among customers with similar features"),
 }
+_OWN_LEARNER = "Offers add an amount that your learner predicts"
 _OUTCOMES = {
     "binary": "the odds of the outcome",
     "count": "the rate of the outcome",
@@ -205,14 +208,14 @@ def first_step(summary: Summary) -> Iterator[Panel]:
     table = frame(summary, "first_step")
     if not len(table):
         return
-    descriptions = []
-    for name in table["model"]:
-        if name in _MODELS:
-            outcome = _OUTCOMES[table["outcome"].iloc[0]]
-            descriptions.append(_MODELS[name].format(outcome))
-        else:
-            descriptions.append(name)
-    yield Panel(table=Table({"Model": descriptions, "Weight": map(percent, table["weight"])}))
+    outcome = _OUTCOMES[table["outcome"].iloc[0]]
+    words = [_MODELS.get(name, (name, _OWN_LEARNER)) for name in table["model"]]
+    columns = {
+        "Model": [name for name, _ in words],
+        "How it sees the offers": [view.format(outcome) for _, view in words],
+        "Weight": map(percent, table["weight"]),
+    }
+    yield Panel(table=Table(columns, text_columns=2))
 
 
 def curve_fit(summary: Summary) -> Iterator[Panel]:

@@ -25,7 +25,8 @@ from coarse_spark.data.experiments.waves import find_repeats, with_last_rows_ser
 from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.data.within import holds_clusters, were_randomised_whole
-from coarse_spark.estimate.crossfit import Curves, estimate, model_doubts, setup_of
+from coarse_spark.estimate.crossfit import Curves, estimate, model_doubts, setup_of, shard_rows
+from coarse_spark.estimate.fewer_rows import FewerRows
 from coarse_spark.evaluate.checks.codes import unordered_codes
 from coarse_spark.evaluate.checks.examination import Examination, examine
 from coarse_spark.evaluate.checks.independence.check import check_independence
@@ -33,6 +34,7 @@ from coarse_spark.evaluate.checks.independence.names import by_promise
 from coarse_spark.evaluate.checks.strata import uncompared_rows
 from coarse_spark.evaluate.doubts import Doubt
 from coarse_spark.evaluate.evidence import Evidence
+from coarse_spark.evaluate.learning import smaller_columns, smaller_sizes
 from coarse_spark.evaluate.rows import HeldOutRows, cells_of
 from coarse_spark.pipeline.experiments.tables import experiment_tables
 from coarse_spark.pipeline.inputs import exploration_of, market_of, within_of
@@ -149,8 +151,12 @@ class Experiment:
         """Those of its scored rows that get offers: one for each customer, or for each row of a table of counts."""
         return rows.where(internal("is_served")) if self.repeats or self.spec.count else rows
 
-    def curves(self) -> Curves:
-        """Estimate every row's curves. With an id to join on, the rows keep only the columns that the config names."""
+    def curves(self, with_learning_curve: bool = False) -> Curves:
+        """Estimate every row's curves. With an id to join on, the rows keep only the columns that the config names.
+
+        Args:
+            with_learning_curve: Whether the rows also get the curves of fits on fewer rows, where those can be made.
+        """
         settings = self._settings
         rows = self._rows
         if settings.id:
@@ -168,7 +174,10 @@ class Experiment:
             learner=settings.experiment.learner,
             effort=settings.experiment.effort,
         )
-        curves = estimate(rows, setup, self.spec.folds, settings.parameters)
+        fewer = None
+        if with_learning_curve:
+            fewer = FewerRows.planned(setup, self.spec.folds, shard_rows(setup), self.sampling.cluster_size)
+        curves = estimate(rows, setup, self.spec.folds, settings.parameters, fewer)
 
         cost_columns = settings.parameters(self.design).cost_columns
         costs = {name: self._sample[f"cost_{place}"].to_numpy(float) for place, name in enumerate(cost_columns)}
@@ -191,6 +200,9 @@ class Experiment:
             carried["tie_breaker"] = internal("key")
         carried.update(more or {})
         parameters = settings.parameters(model.design)
+        sizes = smaller_sizes(name.removeprefix(INTERNAL) for name in curves.rows.columns if name.startswith(INTERNAL))
+        for size in sizes:
+            carried |= {name: internal(name) for name in smaller_columns(size, len(parameters.curve_columns))}
         if self.repeats or self.spec.count:
             parameters = replace(parameters, weight=f"{INTERNAL}customers")
         cells = cells_of(
@@ -202,7 +214,7 @@ class Experiment:
             carried,
             within_of(curves.rows, settings, self._specs, cleanup),
         )
-        rows = HeldOutRows(cells, model.design, self.sampling)
+        rows = HeldOutRows(cells, model.design, self.sampling, sizes)
         doubts = self.doubts + model_doubts(model)
         return Evidence(rows, self.spec, self._features, self._sample, doubts)
 

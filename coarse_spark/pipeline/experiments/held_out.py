@@ -11,6 +11,7 @@ import pandas as pd
 from coarse_spark.config.schema import Auto
 from coarse_spark.core import Array, AssignmentRule, MarketGroup
 from coarse_spark.evaluate.evidence import Evidence
+from coarse_spark.evaluate.learning import learning_curve
 from coarse_spark.evaluate.targeting import SERVED, by_return, calibration, gain_curve
 from coarse_spark.evaluate.value import Values, policy_values
 from coarse_spark.evaluate.verdict import held_out_table
@@ -68,13 +69,16 @@ class HeldOutFit:
             self.values = self.rows.cells.run(self._values(chosen, trees))
             return
 
-        deciles, served, self.values = self.rows.cells.run(
-            (self._calibration(), self._served_by_return(chosen), self._values(chosen, trees))
+        learning = learning_curve(evidence, self._folds.solver.samples) if self.rows.smaller_sizes else None
+        deciles, served, by_rows, self.values = self.rows.cells.run(
+            (self._calibration(), self._served_by_return(chosen), learning, self._values(chosen, trees))
         )
         self.tables = {"held_out": held_out_table(self.values, sizes), "calibration": deciles}
         curve = gain_curve(served)
         if len(curve) > 1:
             self.tables["gain_curve"] = curve
+        if learning:
+            self.tables["learning_curve"] = by_rows
 
     def by_size(self, cells: Array) -> tuple[Array, Array]:
         """The (S,) held-out profits in these cells of the S sizes asked for, and their (S, S) covariance."""

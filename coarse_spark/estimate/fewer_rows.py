@@ -1,0 +1,128 @@
+"""Fitting the first step again on fewer rows, for the learning curve. evaluate/learning.py values the fits.
+
+At each size, every fold gets a model that never saw it. It learns from a part of the next fold alone, so the models of
+one size share no rows, and their spread shows how much is the luck of a fit.
+"""
+
+import pickle
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coarse_spark.core import hashing
+from coarse_spark.estimate.model import FirstStep, Fold
+from coarse_spark.estimate.rows import Rows, Setup
+from coarse_spark.estimate.shard import fit_shard
+from coarse_spark.estimate.shard_model import ShardModel
+
+_STEP = 4  # from one size to the next; a smaller step would cost more, and show less of a difference
+_LEAST_STEP = 3  # from a shard to all the rows, for the shards' own models to be a point
+_FEWEST_ROWS = 8_000  # in the larger of the further fits; with fewer, the intervals would hide any trend
+_FEWEST_UNITS = 20  # rows or clusters expected of each type and of the control group, so that no fit lacks one
+
+FitsBySize = dict[int, list[Fold]]  # by the rows that each learnt from, the model for each fold
+
+
+@dataclass(frozen=True)
+class FewerRows:
+    """The learning curve's smaller sizes. One further task for each fold makes the fits.
+
+    Attributes:
+        folds: The number of folds. The task for fold f has the number `folds` + f.
+        fold_rows: The rows of one fold.
+        sizes: About how many rows each further fit learns from, descending.
+        shard_size: The rows of a shard, if the folds' models as they stood before they learnt from more rows are a
+            point too.
+    """
+
+    folds: int
+    fold_rows: float
+    sizes: tuple[int, ...]
+    shard_size: int | None = None
+
+    @classmethod
+    def planned(cls, setup: Setup, folds: int, shard_size: int, cluster_size: float) -> "FewerRows | None":
+        """Choose the sizes.
+
+        Args:
+            setup: The settings of every shard.
+            folds: The number of folds.
+            shard_size: The most rows that a shard may hold.
+            cluster_size: The rows in the average row's cluster.
+
+        Returns:
+            The plan, or None if the settings ask for no learning curve or the experiment is too small for one.
+        """
+        is_default = setup.chosen is None and setup.regressor is None
+        if setup.effort == "quick" or not is_default or not setup.features.names:
+            return None
+        design = setup.design
+        fold_rows = float(design.rows.sum() / folds)
+        training_rows = fold_rows * (folds - 1)
+        largest = int(min(fold_rows, training_rows / _STEP, shard_size / _STEP))
+        has_shard_point = training_rows >= _LEAST_STEP * shard_size
+        rarest_share = np.bincount(design.offer_types + 1, design.rows).min() / design.rows.sum()
+        wanted = [largest] if has_shard_point else [largest, largest // _STEP]
+        sizes = tuple(size for size in wanted if size * rarest_share / cluster_size >= _FEWEST_UNITS)
+        if largest < _FEWEST_ROWS or not sizes:
+            return None
+        return cls(folds, fold_rows, sizes, shard_size if has_shard_point else None)
+
+    def holds(self, fold: int, row_fold: Any, draw: Any) -> Any:
+        """Say which rows a fold's task gets, from arrays or Spark columns of their folds and their units' draws."""
+        return (row_fold == (fold + 1) % self.folds) & (draw < self.sizes[0] / self.fold_rows)
+
+    def fit(self, setup: Setup, rows: Rows) -> dict[int, Fold]:
+        """Fit one task's rows, which are in random order, at each size at which they have every type and a control."""
+        draws = hashing.uniform(rows.unit)
+        fits = {}
+        for size in self.sizes:
+            part = rows.at(draws < size / self.sizes[0])
+            if set(setup.design.offer_types[part.arm]) == set(setup.design.offer_types):
+                fits[size] = fit_shard(setup, part).fold
+        return fits
+
+    def train(self, setup: Setup, frame: pd.DataFrame) -> pd.DataFrame:
+        """`fit` one task's frame for Spark, and return one row: the task's number as `model`, and `pickled` fits."""
+        fits = self.fit(setup, Rows.of(frame, setup).at(np.argsort(frame["key"].to_numpy())))
+        return pd.DataFrame({"model": [frame["model"].iloc[0]], "pickled": [pickle.dumps(fits)]})
+
+    def by_size(self, tasks: list[dict[int, Fold]], shards: Iterable[ShardModel]) -> FitsBySize:
+        """Arrange the models by size, leaving out any size that some fold lacks.
+
+        Args:
+            tasks: What `fit` gave for each fold, in order.
+            shards: The folds' own models, before they learnt from the rows outside their shards.
+        """
+        fits = {size: [task[size] for task in tasks if size in task] for size in sorted(self.sizes)}
+        if self.shard_size:
+            fits[self.shard_size] = [shard.fold for shard in shards]
+        return {size: models for size, models in fits.items() if len(models) == self.folds}
+
+
+def with_smaller_fits(
+    score: Callable[[pd.DataFrame], pd.DataFrame], model: FirstStep, fits: FitsBySize, width: int, frame: pd.DataFrame
+) -> pd.DataFrame:
+    """Score rows, and add their curves by the smaller fits that never saw their folds.
+
+    Args:
+        score: From the rows to their other numbered columns.
+        model: The first step. The curves take its shapes.
+        fits: The smaller fits.
+        width: The number of columns that hold one customer's curves.
+        frame: Rows of the experiment, with their `fold`.
+
+    Returns:
+        The columns from `score`, and then `width` more for each size, in single precision.
+    """
+    features = model.features.matrix(frame)
+    folds = frame["fold"].to_numpy()
+    curves = np.empty((len(fits), width, len(frame)), dtype=np.float32)
+    for fold in np.unique(folds):
+        places = np.flatnonzero(folds == fold)
+        for of_size, models in zip(curves, fits.values(), strict=True):
+            of_size[:, places] = replace(model, folds=[models[fold]]).outputs(features[places])[:width]
+    return pd.concat([score(frame), pd.DataFrame(curves.reshape(-1, len(frame)).T)], axis=1, ignore_index=True)
