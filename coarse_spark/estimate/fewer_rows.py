@@ -20,7 +20,7 @@ from coarse_spark.estimate.shard_model import ShardModel
 
 _STEP = 4  # from one size to the next; a smaller step would cost more, and show less of a difference
 _LEAST_STEP = 3  # from a shard to all the rows, for the shards' own models to be a point
-_FEWEST_ROWS = 8_000  # in the larger of the further fits; with fewer, the intervals would hide any trend
+_FEWEST_ROWS = 8_000  # in the largest of the further fits; with fewer, the intervals would hide any trend
 _FEWEST_UNITS = 20  # rows or clusters expected of each type and of the control group, so that no fit lacks one
 
 FitsBySize = dict[int, list[Fold]]  # by the rows that each learnt from, the model for each fold
@@ -65,7 +65,8 @@ class FewerRows:
         largest = int(min(fold_rows, training_rows / _STEP, shard_size / _STEP))
         has_shard_point = training_rows >= _LEAST_STEP * shard_size
         rarest_share = np.bincount(design.offer_types + 1, design.rows).min() / design.rows.sum()
-        wanted = [largest] if has_shard_point else [largest, largest // _STEP]
+        # A fit's fixed cost makes a still smaller size dear, and the verdict does not need it.
+        wanted = [largest, largest // _STEP] if setup.effort == "thorough" else [largest]
         sizes = tuple(size for size in wanted if size * rarest_share / cluster_size >= _FEWEST_UNITS)
         if largest < _FEWEST_ROWS or not sizes:
             return None

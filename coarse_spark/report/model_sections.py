@@ -33,7 +33,6 @@ _MODELS = {
     "average": ("Average effect", "Offers add the same for everyone"),
     "forest": ("Causal forest", "Effects are alike among customers with similar features"),
 }
-_OWN_LEARNER = "Offers add an amount that your learner predicts"
 _OUTCOMES = {
     "binary": "the odds of the outcome",
     "count": "the rate of the outcome",
@@ -209,7 +208,7 @@ def first_step(summary: Summary) -> Iterator[Panel]:
     if not len(table):
         return
     outcome = _OUTCOMES[table["outcome"].iloc[0]]
-    words = [_MODELS.get(name, (name, _OWN_LEARNER)) for name in table["model"]]
+    words = [_MODELS.get(name, (name, "")) for name in table["model"]]
     columns = {
         "Model": [name for name, _ in words],
         "How it sees the offers": [view.format(outcome) for _, view in words],

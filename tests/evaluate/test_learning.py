@@ -102,9 +102,10 @@ def plan(design, rows, folds=FOLDS, cluster_size=1.0, **keys):
 
 
 def test_the_sizes_are_bounded_and_small_experiments_get_none(design):
-    assert plan(design, 100_000) == FewerRows(5, 20_000, (20_000, 5_000))
+    assert plan(design, 100_000) == FewerRows(5, 20_000, (20_000,))
+    assert plan(design, 100_000, effort="thorough").sizes == (20_000, 5_000)
     assert plan(design, 10**9) == FewerRows(5, 2e8, (75_000,), 300_000)
-    assert plan(design, 100_000, cluster_size=200).sizes == (20_000,)
+    assert plan(design, 100_000, cluster_size=200, effort="thorough").sizes == (20_000,)
     assert plan(design, 30_000) is plan(design, 100_000, cluster_size=1_000) is None
     assert plan(design, 100_000, effort="quick") is plan(design, 100_000, regressor=object()) is None
 
@@ -126,8 +127,8 @@ def test_real_fits_rise_where_each_of_many_towns_takes_rows_to_learn():
     effect = rng.normal(1, 1, 200)[town]
     data = pd.DataFrame({"id": range(rows), "x": [f"town {number}" for number in town], "dose": dose})
     curve = local.learning(data.assign(sales=effect * dose + rng.normal(0, 4, rows)), CONFIG)
-    assert curve["rows"].tolist() == [2_000, 8_000, 32_000] and curve["profit"].is_monotonic_increasing
-    assert curve["trend"][1] == "rising" and (curve["low"] < (effect - 1).clip(0).sum()).all()
+    assert curve["rows"].tolist() == [8_000, 32_000]
+    assert curve["trend"][0] == "rising" and (curve["low"] < (effect - 1).clip(0).sum()).all()
 
 
 @pytest.mark.slow

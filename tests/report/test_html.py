@@ -186,3 +186,10 @@ def test_it_renders_from_a_zip_without_pyplot(make_summary, tmp_path):
     summary = pickle.dumps(make_summary())
     answer = subprocess.run([sys.executable, "-c", code, archive], input=summary, capture_output=True, check=True)
     assert answer.stdout.split() == [b"True", b"True", b"False"]
+
+
+def test_the_models_are_named_in_words_and_a_missing_learning_curve_is_explained(summary):
+    models = pd.DataFrame({"model": ["network", "trees", "glm"], "weight": [0.5, 0.3, 0.2], "outcome": "binary"})
+    text = Page(bare_copy(summary, frames={"first_step": models})).text
+    assert "Neural network" in text and "Boosted trees" in text and "Offers move the odds of the outcome 20.0%" in text
+    assert "This run has no learning curve" in text and "fitted again on fewer rows" not in text
