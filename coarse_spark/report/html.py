@@ -89,8 +89,8 @@ _SECTIONS = {
     ),
     model_sections.first_step: (
         "Which model won",
-        "Several models competed to predict how each customer responds to an offer. The effects are a mix of those "
-        "below, weighted by how well each did on rows that it was not fitted on. Any other got no weight.",
+        "These models predict how each customer responds to an offer. Where several were tried, each is weighted by "
+        "how well it did on rows that it was not fitted on, and those that got no weight are left out.",
     ),
     model_sections.curve_fit: (
         "Curve fit",
