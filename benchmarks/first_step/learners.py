@@ -26,7 +26,15 @@ _BOOSTING = {
     "verbose": -1,
 }
 _SMALL_TABLE = 20_000  # below this many rows, trees are smaller and learn more slowly, or they would fit noise
-_FOREST = {"n_estimators": 100, "min_samples_leaf": 100, "max_features": 0.33, "max_samples": 0.45, "inference": False}
+# Large leaves without honest splitting did best of four settings tried on a weak signal, and were the quickest.
+_FOREST = {
+    "n_estimators": 48,
+    "min_samples_leaf": 1000,
+    "max_features": 0.33,
+    "max_samples": 0.3,
+    "honest": False,
+    "inference": False,
+}
 
 
 def boosting(rows: int) -> dict:
