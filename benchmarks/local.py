@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import local_arms, local_ledger, local_strata
+from benchmarks.local_training import LocalRunner
 from coarse_spark import Policy
 from coarse_spark.config.settings import Settings
 from coarse_spark.config.sizes import MAX_OUTLIERS
@@ -27,11 +28,11 @@ from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpec, ColumnSpecs
 from coarse_spark.data.specs.text import categories_spec, market_spec, text_spec
 from coarse_spark.data.values import checksums, texts
-from coarse_spark.estimate.crossfit import first_step, model_doubts, scored_columns, setup_of, shard_rows
+from coarse_spark.estimate.crossfit import first_step, model_doubts, scored_columns, setup_of
 from coarse_spark.estimate.fewer_rows import FewerRows, with_smaller_fits
-from coarse_spark.estimate.rows import Rows
+from coarse_spark.estimate.plan import TrainingPlan
 from coarse_spark.estimate.scoring import score_rows
-from coarse_spark.estimate.shard import fit_shard
+from coarse_spark.estimate.training import train
 from coarse_spark.evaluate.checks.codes import codes_warning, unordered_codes
 from coarse_spark.evaluate.checks.examination import Examination, examine
 from coarse_spark.evaluate.checks.independence.check import check_independence
@@ -110,7 +111,7 @@ def check(table: pd.DataFrame, config: dict) -> list[Doubt]:
 
 
 def learning(table: pd.DataFrame, config: dict) -> pd.DataFrame:
-    """The table `learning_curve`, for an experiment that is large enough for one and that fits in a shard."""
+    """The table `learning_curve`, for an experiment that is large enough for one."""
     return _run(table, config, None, learning_only=True)
 
 
@@ -184,18 +185,14 @@ def _run(
         effort=experiment.effort,
     )
     modelled = rows.assign(outcome=rows["modelled_outcome"])
-    seen = modelled[rows["arm"] >= 0].sort_values("key")
-    by_fold = [fit_shard(setup, Rows.of(seen[seen["fold"] != fold], setup)) for fold in range(experiment.folds)]
+    plan = TrainingPlan.of(setup, experiment.folds)
+    fewer = FewerRows.planned(setup, plan, found.sampling.cluster_size) if learning_only else None
+    by_fold, smaller = train(LocalRunner(modelled), setup, plan, fewer)
     model = first_step(setup, by_fold)
     design, parameters, space = model.design, settings.parameters(model.design), settings.space(model.design)
     score = partial(score_rows, setup, model, by_fold)
     outputs = scored_columns(model, parameters.curve_columns)
-    smaller = {}
-    if learning_only:
-        fewer = FewerRows.planned(setup, experiment.folds, shard_rows(setup), found.sampling.cluster_size)
-        draws = hashing.uniform(seen["unit"].to_numpy(), stream=1)
-        parts = [seen[fewer.holds(fold, seen["fold"], draws)] for fold in range(experiment.folds)]
-        smaller = fewer.by_size([fewer.fit(setup, Rows.of(part, setup)) for part in parts], by_fold)
+    if smaller:
         score = partial(with_smaller_fits, score, model, smaller, len(parameters.curve_columns))
         outputs += [name for size in smaller for name in smaller_columns(size, len(parameters.curve_columns))]
     scored = score(modelled).set_axis(outputs, axis=1)

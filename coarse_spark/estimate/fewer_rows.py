@@ -4,16 +4,15 @@ At each size, every fold gets a model that never saw it. It learns from a part o
 one size share no rows, and their spread shows how much is the luck of a fit.
 """
 
-import pickle
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from coarse_spark.core import hashing
 from coarse_spark.estimate.model import FirstStep, Fold
+from coarse_spark.estimate.plan import Mask, Table, TrainingPlan
 from coarse_spark.estimate.rows import Rows, Setup
 from coarse_spark.estimate.shard import fit_shard
 from coarse_spark.estimate.shard_model import ShardModel
@@ -31,7 +30,7 @@ class FewerRows:
     """The learning curve's smaller sizes. One further task for each fold makes the fits.
 
     Attributes:
-        folds: The number of folds. The task for fold f has the number `folds` + f.
+        folds: The number of folds.
         fold_rows: The rows of one fold.
         sizes: About how many rows each further fit learns from, descending.
         shard_size: The rows of a shard, if the folds' models as they stood before they learnt from more rows are a
@@ -44,13 +43,12 @@ class FewerRows:
     shard_size: int | None = None
 
     @classmethod
-    def planned(cls, setup: Setup, folds: int, shard_size: int, cluster_size: float) -> "FewerRows | None":
+    def planned(cls, setup: Setup, plan: TrainingPlan, cluster_size: float) -> "FewerRows | None":
         """Choose the sizes.
 
         Args:
             setup: The settings of every shard.
-            folds: The number of folds.
-            shard_size: The most rows that a shard may hold.
+            plan: How the folds' own models are trained.
             cluster_size: The rows in the average row's cluster.
 
         Returns:
@@ -60,21 +58,22 @@ class FewerRows:
         if setup.effort == "quick" or not is_default or not setup.features.names:
             return None
         design = setup.design
-        fold_rows = float(design.rows.sum() / folds)
-        training_rows = fold_rows * (folds - 1)
-        largest = int(min(fold_rows, training_rows / _STEP, shard_size / _STEP))
-        has_shard_point = training_rows >= _LEAST_STEP * shard_size
+        fold_rows = plan.training_rows / (plan.folds - 1)
+        largest = int(min(fold_rows, plan.shard_rows / _STEP))
+        has_shard_point = plan.training_rows >= _LEAST_STEP * plan.shard_rows
         rarest_share = np.bincount(design.offer_types + 1, design.rows).min() / design.rows.sum()
-        # A fit's fixed cost makes a still smaller size dear, and the verdict does not need it.
+        # A fit's fixed cost makes a second point dear, and the verdict does not need it.
         wanted = [largest, largest // _STEP] if setup.effort == "thorough" else [largest]
+        if has_shard_point:
+            wanted.pop()
         sizes = tuple(size for size in wanted if size * rarest_share / cluster_size >= _FEWEST_UNITS)
-        if largest < _FEWEST_ROWS or not sizes:
+        if largest < _FEWEST_ROWS or not (sizes or has_shard_point):
             return None
-        return cls(folds, fold_rows, sizes, shard_size if has_shard_point else None)
+        return cls(plan.folds, fold_rows, sizes, plan.shard_rows if has_shard_point else None)
 
-    def holds(self, fold: int, row_fold: Any, draw: Any) -> Any:
-        """Say which rows a fold's task gets, from arrays or Spark columns of their folds and their units' draws."""
-        return (row_fold == (fold + 1) % self.folds) & (draw < self.sizes[0] / self.fold_rows)
+    def holds(self, fold: int, rows: Table) -> Mask:
+        """Mark the rows that a fold's task gets."""
+        return (rows["fold"] == (fold + 1) % self.folds) & (rows["unit_draw"] < self.sizes[0] / self.fold_rows)
 
     def fit(self, setup: Setup, rows: Rows) -> dict[int, Fold]:
         """Fit one task's rows, which are in random order, at each size at which they have every type and a control."""
@@ -86,19 +85,18 @@ class FewerRows:
                 fits[size] = fit_shard(setup, part).fold
         return fits
 
-    def train(self, setup: Setup, frame: pd.DataFrame) -> pd.DataFrame:
-        """`fit` one task's frame for Spark, and return one row: the task's number as `model`, and `pickled` fits."""
-        fits = self.fit(setup, Rows.of(frame, setup).at(np.argsort(frame["key"].to_numpy())))
-        return pd.DataFrame({"model": [frame["model"].iloc[0]], "pickled": [pickle.dumps(fits)]})
+    def train(self, setup: Setup, frames: Iterable[pd.DataFrame]) -> dict[int, Fold]:
+        """`fit` the rows of one task's frames."""
+        return self.fit(setup, Rows.gathered(frames, setup))
 
-    def by_size(self, tasks: list[dict[int, Fold]], shards: Iterable[ShardModel]) -> FitsBySize:
+    def by_size(self, tasks: list[dict[int, Fold] | None], shards: Iterable[ShardModel]) -> FitsBySize:
         """Arrange the models by size, leaving out any size that some fold lacks.
 
         Args:
             tasks: What `fit` gave for each fold, in order.
             shards: The folds' own models, before they learnt from the rows outside their shards.
         """
-        fits = {size: [task[size] for task in tasks if size in task] for size in sorted(self.sizes)}
+        fits = {size: [task[size] for task in tasks if task and size in task] for size in sorted(self.sizes)}
         if self.shard_size:
             fits[self.shard_size] = [shard.fold for shard in shards]
         return {size: models for size, models in fits.items() if len(models) == self.folds}

@@ -1,4 +1,4 @@
-"""Letting models learn from the rows that their shards had no room for.
+"""Letting models learn from sums of the rows that their shards had no room for, in a pass of its own.
 
 Executors find `partial_sums`, Spark has them `added`, and the driver gives the `refitted` models. The sums travel as
 records. Each has a `fold`; a `fit`, which is a place in that fold's `ShardModel.all_refits`; and a `piece`, which is
@@ -6,47 +6,26 @@ one row of that `Refit.sums`.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from coarse_spark.core import Array
-from coarse_spark.estimate.rows import Rows, Setup, balancing_weights, effect_weights
+from coarse_spark.estimate.plan import TrainingPlan
+from coarse_spark.estimate.rows import Rows, Setup
 from coarse_spark.estimate.shard_model import ShardModel
 
 
-@dataclass(frozen=True)
-class Shards:
-    """Which rows each fold's model is trained on.
-
-    Each row has a `draw` from 0 to 1. A fold trains on the other folds' rows whose draws lie in a window of this
-    `width`. The windows are spread out, so that the folds together see as many rows as they can.
-    """
-
-    folds: int
-    width: float
-
-    def start(self, fold: int) -> float:
-        """Return the lowest draw in a fold's window."""
-        return (1 - self.width) * fold / (self.folds - 1)
-
-    def holds(self, fold: int, draw: Any) -> Any:
-        """Say whether each draw, in an array or a Spark column, lies in a fold's window."""
-        return (draw >= self.start(fold)) & (draw < self.start(fold) + self.width)
-
-
 def partial_sums(
-    setup: Setup, shards: Shards, models: list[ShardModel], frames: Iterable[pd.DataFrame]
+    setup: Setup, plan: TrainingPlan, models: list[ShardModel], frames: Iterable[pd.DataFrame]
 ) -> Iterator[pd.DataFrame]:
     """Add up one partition's `Refit.sums`, for each model over the other folds' rows outside its shard.
 
     Args:
         setup: The settings of every shard.
-        shards: Which rows each fold's model has seen.
+        plan: Which rows each fold's model has seen.
         models: One for each fold.
-        frames: The partition's rows, with their `fold` and `draw`.
+        frames: The partition's rows, with their `fold` and draws.
 
     Yields:
         At most one frame, with the bytes of the `sums` of each `fold`, `fit` and `piece`.
@@ -55,14 +34,11 @@ def partial_sums(
     for frame in frames:
         everyone = Rows.of(frame, setup)
         for fold, model in enumerate(models):
-            is_new = (frame["fold"] != fold).to_numpy() & ~shards.holds(fold, frame["draw"].to_numpy())
+            is_new = plan.outside_shard(fold, frame).to_numpy()
             if not (is_new.any() and model.all_refits):
                 continue
             rows = everyone.at(is_new)
-            chances = model.propensity.chances(setup, rows)
-            weights = effect_weights(setup.design, rows, balancing_weights(setup, rows, chances))
-            for place, refit in enumerate(model.all_refits):
-                sums = np.asarray(refit.sums(rows, weights), dtype=float)
+            for place, sums in enumerate(model.sums(rows, model.row_weights(setup, rows))):
                 totals[fold, place] = totals.get((fold, place), 0) + sums
     records = []
     for (fold, place), sums in totals.items():
@@ -86,8 +62,6 @@ def refitted(models: list[ShardModel], records: pd.DataFrame) -> list[ShardModel
     for fold, of_fold in records.sort_values(["fit", "piece"]).groupby("fold"):
         by_fit = []
         for _, of_fit in of_fold.groupby("fit")["sums"]:
-            pieces = np.array([np.frombuffer(sums) for sums in of_fit])
-            # Single precision, so that the order in which Spark added them up hardly ever changes a model.
-            by_fit.append(pieces.astype(np.float32))
+            by_fit.append(np.array([np.frombuffer(sums) for sums in of_fit]))
         models[fold] = models[fold].refitted(by_fit)
     return models

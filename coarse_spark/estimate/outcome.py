@@ -28,6 +28,7 @@ from coarse_spark.estimate.rows import Rows, Setup, effect_weights
 if TYPE_CHECKING:
     from coarse_spark.estimate.regression.learners import Fit, Learner
 
+_NEGLIGIBLE_SLOPE = 3e-3  # on a standardised term; a smaller one is not worth the time to compute it
 _TINY = 1e-300  # keeps a divisor above 0
 
 
@@ -40,12 +41,16 @@ class OutcomeModel:
         groups: What features with many values add.
         glm: Gives the mean over all arms of any other outcome.
         adjustment: What strata add, and the columns that are only adjusted for.
+        family: The kind of outcome.
+        training_range: What the outcomes were clipped to.
     """
 
     predictor: Predictor
     groups: list[GroupMeans]
     glm: Glm | None
     adjustment: Adjustment
+    family: Family
+    training_range: tuple[float, float]
 
     def predict(self, setup: Setup, rows: Rows, at_arms: Array | None = None) -> Array:
         """Predict the mean outcome over the arms, less their average effects.
@@ -75,8 +80,6 @@ class OutcomeFit:
 
     Attributes:
         model: For other rows.
-        family: The kind of outcome.
-        training_range: What the outcomes were clipped to.
         residual: (N,) each outcome less what the features predict of it.
         precision: (N,) roughly one over each outcome's variance.
         baseline: Of a continuous outcome: its predictor, and (N,) predictions about the mean.
@@ -84,8 +87,6 @@ class OutcomeFit:
     """
 
     model: OutcomeModel
-    family: Family
-    training_range: tuple[float, float]
     residual: Array
     precision: Array
     baseline: "Fit | None"
@@ -95,6 +96,19 @@ class OutcomeFit:
     def has_confounder(self) -> bool:
         """Whether a feature with many values goes with both the arm and the outcome."""
         return any(means.unadjusted for means in self.model.groups)
+
+    def factor_baselines(self) -> list[Predictor]:
+        """For each of the family's factors, what all arms share of its linear predictor, up to a constant."""
+        if self.glm is None:
+            assert self.baseline
+            return [Predictor().plus(self.baseline[0], 1 / self.model.family.unit)]
+        glm = self.glm[0].glm
+        baselines = []
+        for factor in glm.factors:
+            pairs = zip(factor.slopes, glm.terms, strict=True)
+            linear = Predictor(parts=[(slope, term) for slope, term in pairs if abs(slope) > _NEGLIGIBLE_SLOPE])
+            baselines.append(linear.plus(factor.boosted, 1))
+        return baselines
 
 
 def fit_outcome(
@@ -142,8 +156,9 @@ def fit_outcome(
         residual = without_habits(rows, residual)
     # Kinds of customer differ in their arms, so whatever the features missed of them would pass for an effect.
     residual -= two_way_means(residual, arm, kind, weights)[1]
-    model = OutcomeModel(predictor.plus(Predictor(control_mean), 1), groups, glm[0].glm if glm else None, adjustment)
-    return OutcomeFit(model, family, training_range, residual, _precision(family, predicted), baseline, glm)
+    predictor = predictor.plus(Predictor(control_mean), 1)
+    model = OutcomeModel(predictor, groups, glm[0].glm if glm else None, adjustment, family, training_range)
+    return OutcomeFit(model, residual, precision_of(family, predicted), baseline, glm)
 
 
 def _control_mean(values: Array, arm: Array, weights: Array) -> float:
@@ -168,8 +183,8 @@ def _group_means(setup: Setup, rows: Rows, residual: Array) -> tuple[list[GroupM
     return groups + shrunken, residual - random_effects[:, 0]
 
 
-def _precision(family: Family, mean: Array) -> Array:
-    """Roughly one over each outcome's variance, tempered so that the customers who spend most still count."""
+def precision_of(family: Family, mean: Array) -> Array:
+    """Roughly one over the variance of outcomes with (N,) means, tempered so that those who spend most still count."""
     if family.name == "continuous":
         return np.ones(len(mean))
     size = np.abs(mean - family.origin)

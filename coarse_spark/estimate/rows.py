@@ -1,5 +1,6 @@
 """An experiment's rows as the learners take them, with the settings and the weights that they are fitted under."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -43,13 +44,24 @@ class Rows(NamedTuple):
             *(frame[name].to_numpy() for name in ROW_COLUMNS),
         )
 
+    @classmethod
+    def gathered(cls, frames: Iterable[pd.DataFrame], setup: "Setup", most: float = np.inf) -> "Rows":
+        """Read the rows of one or more such frames, and stop at the `most` that are wanted."""
+        pieces = []
+        for frame in frames:
+            pieces.append(cls.of(frame if len(frame) <= most else frame[: int(most)], setup))
+            most -= len(frame)
+            if most <= 0:
+                break
+        return cls(*map(np.concatenate, zip(*pieces, strict=True)))
+
     @property
     def covariates(self) -> Array:
         """(N, covariates): the features, and then the context."""
         return np.hstack([self.features, self.context]) if self.context.shape[1] else self.features
 
-    def at(self, places: Array) -> "Rows":
-        """Select rows by their places, or by a mask."""
+    def at(self, places: Array | slice) -> "Rows":
+        """Select rows by their places, by a mask or by a slice."""
         return Rows(*(array[places] for array in self))
 
 
@@ -92,6 +104,11 @@ class Setup:
     def covariates(self) -> Features:
         """The features, and then the context."""
         return Features(self.features.specs + self.context.specs)
+
+    @property
+    def concentrations(self) -> dict[str, float]:
+        """Each estimator's `concentration`, by name."""
+        return {estimator.name: estimator.concentration for estimator in self.estimators}
 
     @property
     def paid_columns(self) -> list[str]:

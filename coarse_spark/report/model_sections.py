@@ -37,6 +37,7 @@ _OUTCOMES = {
     "binary": "the odds of the outcome",
     "count": "the rate of the outcome",
     "spend": "the odds of buying, and the basket",
+    "gains_and_losses": "the odds of any gain or loss, and its size",
     "positive": "the outcome by a percentage",
     "continuous": "the outcome, smoothly in the features",
 }

@@ -8,6 +8,7 @@ from coarse_spark.core import Array, reading
 from coarse_spark.core.reading import Json
 
 _MANY_ZEROS = 0.05  # of the rows; with as many, whether a customer bought is worth a model of its own
+_MOSTLY_ZEROS = 0.5  # the same for an outcome of both signs, which gains less from one
 _FEW_REFUNDS = 0.05  # of the other rows; with more, a mean may well be negative, which a log link rules out
 _SKEWED = 1.0  # a positive outcome less skewed than this is as well served by the plain model
 _FEWEST_EVENTS = 30  # to model a basket from
@@ -15,12 +16,15 @@ _LARGEST_LOG = 30.0  # bounds a linear predictor, so that nothing overflows
 _SMALLEST_MEAN = 1e-9  # bounds a mean, and a chance's distance from 1, so that the link is finite
 _TRACE = 1e-6  # of a typical outcome; less counts as 0, as a cost that was added back leaves a trace
 _WHOLE_TOLERANCE = 1e-3  # how far a count may lie from a whole number
+_LEAST_DISPERSION = 1e-6  # sums are divided by it
+_TINY = 1e-300  # keeps other divisors above 0
 
 # Each family's factors, by the distribution whose mean and variance they assume.
 FACTORS = {
     "binary": ("bernoulli",),
     "count": ("poisson",),
     "spend": ("bernoulli", "gamma"),
+    "gains_and_losses": ("bernoulli", "normal"),
     "positive": ("gamma",),
     "continuous": ("normal",),
 }
@@ -36,7 +40,7 @@ class Family:
 
     @classmethod
     def of(cls, outcome: Array) -> "Family":
-        """Tell the family of (N,) outcomes: the first of binary, count, spend, positive and continuous that fits."""
+        """Tell the family of (N,) outcomes: the first in `FACTORS` that fits."""
         size = np.abs(outcome).mean()
         outcome = np.where(np.abs(outcome) > _TRACE * size, outcome, 0)
         values, counts = np.unique(outcome.astype(np.float32), return_counts=True)
@@ -55,6 +59,8 @@ class Family:
             third_moment = np.mean((outcome - outcome.mean()) ** 3)
             if sign * third_moment > _SKEWED * outcome.std() ** 3:
                 return cls("positive", 0.0, float(outcome.mean()))
+        elif _FEWEST_EVENTS <= len(events) <= (1 - _MOSTLY_ZEROS) * len(outcome):
+            return cls("gains_and_losses", 0.0, float(np.sqrt(np.mean(events**2))))
         return cls.continuous(outcome)
 
     @classmethod
@@ -66,7 +72,7 @@ class Family:
         """Split (N,) outcomes into each factor's (N,) target, with an (N,) mask of the rows that have one."""
         y = (outcome - self.origin) / self.unit
         everyone = np.ones(len(outcome), dtype=bool)
-        if self.name == "spend":
+        if len(FACTORS[self.name]) == 2:
             bought = np.abs(y) > _TRACE
             return [(bought.astype(float), everyone), (y, bought)]
         if self.name == "binary":
@@ -120,3 +126,32 @@ def score_and_information(distribution: str, target: Array, linear: Array) -> tu
     if distribution == "bernoulli":
         return target - mean, mean * (1 - mean)
     return target - mean, mean
+
+
+def mean_slope(distribution: str, mean: Array) -> Array:
+    """Return how fast a mean of any shape changes with its linear predictor."""
+    if distribution == "normal":
+        return np.ones_like(mean)
+    return mean * (1 - mean) if distribution == "bernoulli" else mean
+
+
+def variance_of(distribution: str, mean: Array) -> Array:
+    """Return the variance that goes with a mean of any shape, up to the dispersion."""
+    return mean**2 if distribution == "gamma" else mean_slope(distribution, mean)
+
+
+def dispersion_of(score: Array, information: Array, weights: Array, clusters: Array | None) -> float:
+    """Divide the variance of N rows' score by their information. That allows for weights and clusters too."""
+    squares = np.sum((weights * score) ** 2)
+    if clusters is not None:
+        squares = max(squares, np.sum(np.bincount(clusters, weights * score) ** 2))
+    return float(max(squares / (weights @ information + _TINY), _LEAST_DISPERSION))
+
+
+def arm_constants(distribution: str, arm: Array, target: Array, weights: Array, arms: int) -> Array:
+    """Put each arm's weighted mean of N rows' targets on the link's scale, (arms,)."""
+    totals = np.bincount(arm, weights * target, arms)
+    sizes = np.bincount(arm, weights, arms)
+    # Each arm gets one more row, at the overall mean, so that an arm with no event has a logarithm.
+    one_row = weights[weights > 0].mean()
+    return link_of(distribution, (totals + one_row * totals.sum() / sizes.sum()) / (sizes + one_row))

@@ -33,14 +33,14 @@ class GlmEstimator(CurveEstimator):
             fit, at_arms = fit_glm(
                 shard.design,
                 shard.learner,
-                outcome.family,
+                outcome.model.family,
                 rows.arm,
                 rows.outcome,
                 shard.weights,
                 shapes,
                 outcome.baseline,
             )
-        return Candidate(fit.glm, shard.effects_of(at_arms), GlmRefit(fit, outcome.training_range))
+        return Candidate(fit.glm, shard.effects_of(at_arms), GlmRefit(fit, outcome.model.training_range))
 
 
 @dataclass(frozen=True)

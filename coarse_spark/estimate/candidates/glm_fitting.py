@@ -11,7 +11,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from coarse_spark.core import Array, Design
-from coarse_spark.estimate.candidates.families import FACTORS, Family, link_of, score_and_information
+from coarse_spark.estimate.candidates.families import (
+    FACTORS,
+    Family,
+    arm_constants,
+    dispersion_of,
+    score_and_information,
+)
 from coarse_spark.estimate.candidates.glm import BASELINE_TERMS, WIDEST, Curvature, Factor, Glm
 from coarse_spark.estimate.regression.predictors import Predictor
 from coarse_spark.estimate.regression.ridge import FLAT, Prior
@@ -36,8 +42,7 @@ _POWERS = ("normal_square", "normal_cube")  # the terms to give up first
 _POWER_HANDICAP = 3  # divides their strength in the ranking
 _LEAST_BASELINE_SPREAD = 1e-9  # a baseline with no more is constant, and is not rescaled
 _LEAST_INDEX_SPREAD = 1e-6  # a linear term with less is constant, and gets no curvature
-_LEAST_DISPERSION = 1e-6  # sums are divided by it
-_TINY = 1e-300  # keeps other divisors above 0
+_TINY = 1e-300  # keeps divisors above 0
 
 # The kinds of term that share a penalty. A term that is not listed is linear.
 _LINEAR, _SQUARE, _CUBE, _INDICATOR = range(4)
@@ -109,14 +114,15 @@ def fit_glm(
     left_out = np.array(family.unit)  # times each factor's (A, N) means
     for place, (target, has_target) in enumerate(family.targets(outcome)):
         distribution = FACTORS[family.name][place]
-        is_basket = place > 0  # only spend has a second factor: how much those who bought spent
+        is_basket = place > 0  # a second factor is how much those who bought spent
         factor_weights = weights * has_target
         rows = _Target(distribution, arm, target, factor_weights, len(design.arms), learner.clusters)
 
         # The baseline is a linear part, plus a boosted one.
-        slopes, by_arm = _linear_baseline(rows, terms, expanded, with_terms=distribution != "normal")
+        is_plain = family.name == "continuous"
+        slopes, by_arm = _linear_baseline(rows, terms, expanded, with_terms=not is_plain)
         linear = expanded @ slopes.astype(np.float32)
-        if distribution == "normal":
+        if is_plain:
             boosted, values = plain or learner.fit(np.arange(len(arm)), outcome - family.unit * by_arm[arm], weights)
             boosted = Predictor().plus(boosted, 1 / family.unit)
             values = values / family.unit
@@ -169,12 +175,9 @@ class _Target:
     clusters: Array | None
 
     def dispersion(self, linear: Array) -> float:
-        """The variance of the score over the information, which allows for weights, clusters and a wrong variance."""
+        """The `dispersion_of` these rows about an (N,) linear predictor."""
         score, information = score_and_information(self.distribution, self.values, linear)
-        squares = np.sum((self.weights * score) ** 2)
-        if self.clusters is not None:
-            squares = max(squares, np.sum(np.bincount(self.clusters, self.weights * score) ** 2))
-        return float(max(squares / (self.weights @ information + _TINY), _LEAST_DISPERSION))
+        return dispersion_of(score, information, self.weights, self.clusters)
 
     def sums(self, factor: Factor, baseline: Array, expanded: Array, part: Array, curved: Array | float = 0.0) -> Array:
         """Find `Factor.sums` by part, (parts, A, T, T + 1). `curved` is what the curvatures add to each row."""
@@ -275,11 +278,7 @@ def _terms(learner: "Learner", outcome: Array, most: int) -> list[Term]:
 
 def _linear_baseline(rows: _Target, terms: list[Term], expanded: Array, with_terms: bool) -> tuple[Array, Array]:
     """Fit (terms,) slopes that all arms share, and (A,) constants. The slopes are 0 unless `with_terms`."""
-    totals = np.bincount(rows.arm, rows.weights * rows.values, rows.arms)
-    sizes = np.bincount(rows.arm, rows.weights, rows.arms)
-    # Each arm gets one more row, at the overall mean, so that an arm with no event has a logarithm.
-    one_row = rows.weights[rows.weights > 0].mean()
-    by_arm = link_of(rows.distribution, (totals + one_row * totals.sum() / sizes.sum()) / (sizes + one_row))
+    by_arm = arm_constants(rows.distribution, rows.arm, rows.values, rows.weights, rows.arms)
     if not (terms and with_terms):
         return np.zeros(len(terms)), by_arm
 

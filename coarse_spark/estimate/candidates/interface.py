@@ -4,8 +4,11 @@ Shapes use N for rows and A for all the arms, control's included.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
 
 from coarse_spark.core import Array, Design
 from coarse_spark.core.curves import fit_curves
@@ -74,6 +77,55 @@ class Refit(ABC):
         return self
 
 
+class Chunk(NamedTuple):
+    """N training rows in random order, as many as fit in a task's memory. All but `features` are (N,)."""
+
+    features: Array
+    arm: Array
+    outcome: Array  # with extreme ones clipped
+    weights: Array  # like `Shard.weights`
+    clusters: Array | None  # numbered from 0
+
+    def at(self, places: Array | slice) -> "Chunk":
+        """Select rows by their places, by a mask or by a slice."""
+        clusters = None if self.clusters is None else self.clusters[places]
+        features = np.asfortranarray(self.features[places])
+        return Chunk(features, self.arm[places], self.outcome[places], self.weights[places], clusters)
+
+
+class Workload(NamedTuple):
+    """Where a chunk stands among all the rows that one model will learn from."""
+
+    rows: int  # of all the chunks
+    chunk: int = 0  # this one's place
+    chunks: int = 1
+    seed: int = 0  # differs between models of the same fold
+
+
+Model = TypeVar("Model", bound=CurveModel)
+
+
+class Trainer(ABC, Generic[Model]):
+    """How a model is learnt afresh from any number of rows, one chunk after another. It is pickled to the executors."""
+
+    @abstractmethod
+    def learn(self, model: Model | None, chunk: Chunk, workload: Workload) -> Model:
+        """Learn from one more chunk.
+
+        Args:
+            model: What the earlier chunks gave, or None before the first.
+            chunk: Rows that it has not seen.
+            workload: How many more there are.
+
+        Returns:
+            A finished model of all the chunks so far.
+        """
+
+    @abstractmethod
+    def averaged(self, models: Sequence[Model]) -> Model:
+        """Return a model that predicts the mean of these, which tasks learnt side by side from different rows."""
+
+
 @dataclass(frozen=True)
 class Shard:
     """What every estimator is given: one fold's training rows, and what the propensity and outcome models say of them.
@@ -85,6 +137,8 @@ class Shard:
         weights: (N,) inverse-propensity weights. They are near 0 for a row that says nothing of effects.
         outcome: The outcome's model, with its left-out predictions.
         comparisons: For each offer type, its rows and the control group's, with the outcome's prediction taken off.
+        effort: `experiment.effort`.
+        is_validated: Whether other rows will weight the candidates, so that left-out effects may be spared.
     """
 
     design: Design
@@ -93,16 +147,23 @@ class Shard:
     weights: Array
     outcome: "OutcomeFit"
     comparisons: list[Comparison]
+    effort: str = "standard"
+    is_validated: bool = False
 
     def effects_of(self, at_arms: Array) -> list[Array]:
         """Fit each type's shape through (A, N) left-out predictions, and return them as `Candidate.left_out`."""
-        effects = []
-        for d, rows in enumerate(self.comparisons):
-            arms = self.design.open_arms(d)
-            differences = self.design.effects(at_arms)[arms][:, rows.places]
-            coefficients = fit_curves(rows.curve, differences, rows.arm_responses, self.design.shares[arms])
-            effects.append(rows.at_arms(coefficients))
-        return effects
+        return compared_effects(self.design, self.comparisons, at_arms)
+
+
+def compared_effects(design: Design, comparisons: Sequence[Comparison], at_arms: Array) -> list[Array]:
+    """Fit each type's shape through N rows' (A, N) predictions, and give its (arms of the type, its rows) effects."""
+    effects = []
+    for d, rows in enumerate(comparisons):
+        arms = design.open_arms(d)
+        differences = design.effects(at_arms)[arms][:, rows.places]
+        coefficients = fit_curves(rows.curve, differences, rows.arm_responses, design.shares[arms])
+        effects.append(rows.at_arms(coefficients))
+    return effects
 
 
 @dataclass(frozen=True)
@@ -112,13 +173,15 @@ class Candidate:
     Attributes:
         model: Fitted on the shard.
         left_out: For each comparison, (arms of the type, its rows) effects, each predicted without that row. In-sample
-            predictions would win weight that they do not deserve. A model without any cannot be stacked.
-        refit: How it learns from more rows, if it can.
+            predictions would win weight that they do not deserve. A model without any is not stacked on the shard.
+        refit: How it learns from more rows, if sums of them are enough.
+        trainer: How it learns from more rows otherwise, if it can.
     """
 
     model: CurveModel
     left_out: list[Array] | None
     refit: Refit | None = None
+    trainer: Trainer | None = None
 
 
 class CurveEstimator(ABC):
@@ -133,6 +196,10 @@ class CurveEstimator(ABC):
     name: ClassVar[str]
     model_class: ClassVar[type[CurveModel]]
     concentration: ClassVar[float] = 0.4
+
+    def suits(self, rows: int, effort: str) -> bool:
+        """Say whether it is worth its time on a shard of this many rows, at this `experiment.effort`."""
+        return True
 
     @abstractmethod
     def fit(self, shard: Shard) -> Candidate:

@@ -3,12 +3,16 @@
 from coarse_spark.core.reading import Json
 from coarse_spark.errors import InputError
 from coarse_spark.estimate.candidates import additive, glm_estimator
+from coarse_spark.estimate.candidates.boosting.training import BoostingEstimator
 from coarse_spark.estimate.candidates.interface import CurveEstimator, CurveModel
+from coarse_spark.estimate.candidates.network.training import NetworkEstimator
 
 ESTIMATORS: list[CurveEstimator] = [
     glm_estimator.GlmEstimator(),
     additive.AdditiveEstimator(),
     additive.AverageEstimator(),
+    BoostingEstimator(),
+    NetworkEstimator(),
 ]
 
 

@@ -1,6 +1,6 @@
 """Weighting candidate models of the effects by their doubly robust loss on rows that they were not fitted on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from math import comb
 
@@ -20,11 +20,11 @@ _TINY = 1e-300  # keeps a divisor above 0
 
 def stack(
     comparisons: Sequence[Comparison],
-    left_out: Sequence[list[Array]],
-    concentration: Array,
+    left_out: Mapping[str, list[Array]],
+    concentrations: Mapping[str, float],
     precision: Array,
     clusters: Array | None,
-) -> Array:
+) -> dict[str, float]:
     """Weight any candidates by their posterior mean, so that weights move gradually as the evidence grows.
 
     The loss of weights w is the squared distance of the mixed effects from the doubly robust scores. Up to a constant
@@ -32,18 +32,26 @@ def stack(
 
     Args:
         comparisons: Each type's rows.
-        left_out: Each candidate's `Candidate.left_out`.
-        concentration: (candidates,) the parameters of a Dirichlet prior on the weights.
+        left_out: Each candidate's `Candidate.left_out`, by name.
+        concentrations: The parameters of a Dirichlet prior on the weights, by name.
         precision: (N,) weights that let the rows with the noisiest outcomes count for less.
         clusters: (N,) each row's cluster, if the experiment has any.
 
     Returns:
-        (candidates,) weights that add up to 1.
+        The weights by name, which add up to 1.
+
+    Raises:
+        ValueError: If a candidate's effects are not all finite.
     """
+    for name, of_candidate in left_out.items():
+        if not all(np.isfinite(effects).all() for effects in of_candidate):
+            raise ValueError(f"the estimator {name!r} cannot be stacked, as it gave no finite left-out effects")
     curvature = np.zeros((len(left_out), len(left_out)))
     slopes = np.zeros((len(precision), len(left_out)))
     for d, rows in enumerate(comparisons):
-        effects = np.array([of_candidate[d] for of_candidate in left_out])  # (candidates, arms of the type, rows)
+        effects = np.array(
+            [of_candidate[d] for of_candidate in left_out.values()]
+        )  # (candidates, arms of the type, rows)
         weights = rows.weights * precision[rows.places]
         even_mix = effects.mean(axis=0)  # (arms of the type, rows)
         shares = np.bincount(rows.arm, rows.weights, len(even_mix) + 1) / rows.weights.sum()
@@ -56,7 +64,8 @@ def stack(
             slopes[rows.places] += shares[arm] * (departures * weights * (scores - predicted)).T
     if clusters is not None:
         slopes = np.column_stack([np.bincount(clusters, of_candidate) for of_candidate in slopes.T])
-    return _posterior_mean(curvature, slopes, concentration)
+    concentration = np.array([concentrations[name] for name in left_out])
+    return dict(zip(left_out, _posterior_mean(curvature, slopes, concentration).tolist(), strict=True))
 
 
 def _expected_outcome(rows: Comparison, effects: Array, shares: Array) -> Array:

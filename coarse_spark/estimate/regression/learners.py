@@ -48,7 +48,8 @@ _TINY = 1e-12  # keeps a weight, or a ratio whose logarithm is taken, above 0
 _PAIR_MARGIN = 0.5  # standard errors by which a pair of features must beat the best of as many unrelated ones
 _LASSO_RIDGE = 1e-4  # on the Gram matrix's diagonal, so that collinear terms can be solved for
 _LASSO_PENALTIES = np.geomspace(0.5, 5e-4, 50)  # those tried, where the target's sum of squares is 1
-_OBJECTIVES = {"bernoulli": "cross_entropy", "poisson": "poisson", "gamma": "regression"}  # LightGBM's names
+# LightGBM's names.
+_OBJECTIVES = {"bernoulli": "cross_entropy", "poisson": "poisson", "gamma": "regression", "normal": "regression"}
 _MANY_ROWS = 120_000  # with more, larger steps of boosting are as good and take half the rounds
 _FAST_LEARNING_RATE = 0.2
 _BOOSTING = {
@@ -174,7 +175,7 @@ class Learner:
         """Fit what trees add to a GLM's linear predictor.
 
         Args:
-            distribution: "bernoulli", "poisson" or "gamma".
+            distribution: "bernoulli", "poisson", "gamma" or "normal".
             target: (N,) values to predict.
             weights: (N,) the rows' weights. Only rows that have one are fitted on.
             offset: (N,) the linear predictor so far.

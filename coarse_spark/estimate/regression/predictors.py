@@ -40,6 +40,29 @@ class Product:
 
 
 @dataclass
+class ByCategory:
+    """A value for each code of one feature, and one for a gap. A code beyond the `values` gives 0."""
+
+    feature: int
+    values: list[float]
+    gap: float
+
+    def __call__(self, features: Array) -> Array:
+        table = np.array([self.gap, *self.values, 0.0])
+        places = np.nan_to_num(features[:, self.feature] + 1).astype(np.intp)
+        return table.take(places, mode="clip")
+
+    def to_json(self) -> Json:
+        """Return the stored form."""
+        return {"feature": self.feature, "values": self.values, "gap": self.gap}
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "ByCategory":
+        """Read what `to_json` gave."""
+        return cls(reading.whole(stored["feature"]), reading.numbers(stored["values"]), reading.number(stored["gap"]))
+
+
+@dataclass
 class Pickled:
     """Another library's fitted estimator, which only pickle can store. It is unpickled on first use."""
 
@@ -80,7 +103,7 @@ def softmax(scores: Array) -> Array:
     return odds / odds.sum(axis=1, keepdims=True)
 
 
-Part = Term | Product | Trees | Pickled
+Part = Term | Product | ByCategory | Trees | Pickled
 
 
 @dataclass
@@ -124,6 +147,8 @@ def _weighted_part(stored: tuple[float, Json]) -> tuple[float, Part]:
     weight, part = stored
     if "first" in part:
         return reading.number(weight), Product.from_json(part)
+    if "values" in part:
+        return reading.number(weight), ByCategory.from_json(part)
     if "text" in part:
         return reading.number(weight), Trees.from_json(part)
     if "pickled" in part:

@@ -32,7 +32,7 @@ _SHAPING_ROWS = 20_000  # enough to place the knots
 _CHUNK_ROWS = 8_192  # expanded at a time, to stay in the processor's cache
 _FEWEST_RANK_KNOTS = 5  # distinct ones, for a number to get terms in its rank
 # Where there are too many terms, those worth least are dropped.
-_WORTH = {"value": 1.0, "rank": 0.6, "rank_square": 0.3, "square": 0.2}
+_WORTH = {"value": 1.0, "normal": 1.0, "rank": 0.6, "rank_square": 0.3, "square": 0.2}
 _WORTH_PER_SHARE = 6  # an indicator's worth, over the share of the rows on its rarer side
 _MOST_INDICATOR_WORTH = 0.9  # less than a number's value is worth
 _INDICATOR_KINDS = ("missing", "category")

@@ -16,6 +16,7 @@ from coarse_spark.core.reading import Json
 
 _CHUNK_ROWS = 16_384  # a chunk's columns stay in the processor's cache
 _MOST_SPLITS = 8  # a row's turns in one tree must fit in a byte
+_END = "end of trees"
 _WORD_BITS = 32  # LightGBM stores a set of categories as bits, in words of this size
 
 # Bits of LightGBM's `decision_type`.
@@ -56,10 +57,16 @@ class Trees:
 
     text: str
 
+    @classmethod
+    def of(cls, model: str) -> "Trees":
+        """Keep LightGBM's text of a model up to its last tree. The settings that follow are often longer."""
+        trees, end, _ = model.partition(_END)
+        return cls(trees + end)
+
     @cached_property
     def _trees(self) -> tuple[int, list[tuple[list[_Split], Array]]]:
         """The number of classes, and each tree as `_tree` gives it."""
-        header, *blocks = map(_fields, self.text.partition("end of trees")[0].split("\nTree="))
+        header, *blocks = map(_fields, self.text.partition(_END)[0].split("\nTree="))
         return int(header["num_tree_per_iteration"][0]), list(map(_tree, blocks))
 
     def __call__(self, features: Array) -> Array:

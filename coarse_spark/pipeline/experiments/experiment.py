@@ -25,8 +25,9 @@ from coarse_spark.data.experiments.waves import find_repeats, with_last_rows_ser
 from coarse_spark.data.features import Features
 from coarse_spark.data.specs import ColumnSpecs
 from coarse_spark.data.within import holds_clusters, were_randomised_whole
-from coarse_spark.estimate.crossfit import Curves, estimate, model_doubts, setup_of, shard_rows
+from coarse_spark.estimate.crossfit import Curves, estimate, model_doubts, setup_of
 from coarse_spark.estimate.fewer_rows import FewerRows
+from coarse_spark.estimate.plan import TrainingPlan
 from coarse_spark.evaluate.checks.codes import unordered_codes
 from coarse_spark.evaluate.checks.examination import Examination, examine
 from coarse_spark.evaluate.checks.independence.check import check_independence
@@ -174,10 +175,9 @@ class Experiment:
             learner=settings.experiment.learner,
             effort=settings.experiment.effort,
         )
-        fewer = None
-        if with_learning_curve:
-            fewer = FewerRows.planned(setup, self.spec.folds, shard_rows(setup), self.sampling.cluster_size)
-        curves = estimate(rows, setup, self.spec.folds, settings.parameters, fewer)
+        plan = TrainingPlan.of(setup, self.spec.folds)
+        fewer = FewerRows.planned(setup, plan, self.sampling.cluster_size) if with_learning_curve else None
+        curves = estimate(rows, setup, plan, settings.parameters, fewer)
 
         cost_columns = settings.parameters(self.design).cost_columns
         costs = {name: self._sample[f"cost_{place}"].to_numpy(float) for place, name in enumerate(cost_columns)}

@@ -1,0 +1,1 @@
+"""The structured network of Farrell, Liang and Misra, as a candidate."""
