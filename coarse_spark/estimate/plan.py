@@ -16,12 +16,12 @@ _CELLS_PER_ARM = 3  # of those, in each row
 _FEWEST_SHARD_ROWS = 15  # expected of each type and of the control group, so that no shard lacks one
 
 # Where some candidates learn from all the rows, a smaller shard is enough for the others.
-_SMALLER_SHARD = 0.5  # of `SHARD_ROWS`
-_LEAST_SHARD_SHARE = 1 / 6  # of the training rows, while that fits; a longer step would blur the learning curve
+_SMALLER_SHARD = 0.4  # of `SHARD_ROWS`
+_LEAST_SHARD_SHARE = 1 / 8  # of the training rows, while that fits; a longer step would blur the learning curve
 _VALIDATION_SHARE = 0.15  # of the training rows, and from a quarter of a full shard to a whole one
 
 CHUNK_BYTES = 500_000_000  # keeps a Python worker under 1 GB
-_BYTES_PER_ROW = 250  # of a chunk as it is learnt from, besides the two below
+_BYTES_PER_ROW = 220  # of a chunk as it is learnt from, besides the two below
 _BYTES_PER_FEATURE = 18
 _BYTES_PER_TEXT = 60  # for the indicators of its categories
 _CHUNKS_PER_TASK = 3  # one model of many rows is better than the mean of several, so tasks are added only past this

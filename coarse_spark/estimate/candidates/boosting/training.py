@@ -44,11 +44,12 @@ _LONGEST_STEP = 3.0  # the most that one of Newton's steps may move a row's base
 _ROUNDS = 10  # the trees for one pattern in one cycle through them all
 _CYCLES = 2
 _MANY_ROWS = 300_000  # with more in a chunk, there is more to find, and another cycle
-_EARLY_CHUNKS = 3  # a later one gets a single cycle, as every tree adds to the time of an assignment
+_MOST_FITS = 3  # the mean of several chunks' fits beats one corrected fit, but each adds to the time of an assignment
 _THOROUGH_CYCLES = 2  # times as many, at a lower learning rate
 _LEARNING_RATE = 0.15
 _RIDGE = 150.0
 _LEAST_GAINS = {"main": 9.0, "shared dose": 2.5, "dose": 2.5, "bend": 5.0, "twist": 8.0}
+_SINGLE_CYCLE = ("main", "twist")  # they bear least on who gets what
 _BASKET_HANDICAP = 1.5  # multiplies those, as a basket is often unmoved
 _MOST_PATTERNS = 16  # bounds the time; the finer ones are left out, but never a dose
 _LEAST_MULTIPLIER = 1e-3  # a pattern's number for an arm is at least this in size, as it is divided by
@@ -86,7 +87,7 @@ class _Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class BoostingTrainer(Trainer[BoostedModel]):
-    """Grows one fit. A later chunk adds trees for what the earlier ones left unexplained."""
+    """Grows a fit on each of the first chunks. Later chunks take turns to add trees for what those left unexplained."""
 
     design: Design
     family: Family
@@ -97,16 +98,18 @@ class BoostingTrainer(Trainer[BoostedModel]):
 
     def learn(self, model: BoostedModel | None, chunk: Chunk, workload: Workload) -> BoostedModel:
         """Fit each factor on the rows that have a target for it."""
+        fits = list(model.fits) if model else []
+        earlier_chunks, turn = divmod(workload.chunk, _MOST_FITS)
         factors = []
         for place, (target, has_target) in enumerate(self.family.targets(chunk.outcome)):
             seen = chunk if has_target.all() else chunk.at(has_target)
             distribution = FACTORS[self.family.name][place]
             rows = _Rows(distribution, seen.features, seen.arm, target[has_target], seen.weights, seen.clusters)
-            factor = model.fits[0][place] if model else self._with_baseline_only(rows, self.starts[place])
+            factor = fits[turn][place] if earlier_chunks else self._with_baseline_only(rows, self.starts[place])
             if len(rows.arm) >= _FEWEST_TARGETS:
-                factor = self._with_more_responses(factor, rows, workload, is_basket=place > 0)
+                factor = self._with_more_responses(factor, rows, earlier_chunks, is_basket=place > 0)
             factors.append(factor)
-        return BoostedModel(self.family, [factors])
+        return BoostedModel(self.family, [*fits[:turn], factors, *fits[turn + 1 :]])
 
     def averaged(self, models: Sequence[BoostedModel]) -> BoostedModel:
         """Put the fits in one model."""
@@ -144,7 +147,7 @@ class BoostingTrainer(Trainer[BoostedModel]):
         return BoostedFactor(baseline, _SCALE_POWER, no_effects, [])
 
     def _with_more_responses(
-        self, factor: BoostedFactor, rows: _Rows, workload: Workload, is_basket: bool
+        self, factor: BoostedFactor, rows: _Rows, earlier_chunks: int, is_basket: bool
     ) -> BoostedFactor:
         """Fit what a factor leaves unexplained in these rows: by the arms' constants, and then by each pattern."""
         baseline = factor.baseline(rows.features)
@@ -155,7 +158,7 @@ class BoostingTrainer(Trainer[BoostedModel]):
         residual -= shifts[rows.arm]
 
         steps = self._steps(inputs)
-        cycles, learning_rate = self._schedule(len(rows.arm), workload)
+        cycles, learning_rate = self._schedule(len(rows.arm), earlier_chunks)
         patterns = [_centred(pattern, arm_precision) for pattern in self._patterns()]
         coefficients = [Predictor() for _ in patterns]
         growing = list(range(len(patterns)))
@@ -171,25 +174,25 @@ class BoostingTrainer(Trainer[BoostedModel]):
                 trees = steps.trees(target, weights, _ROUNDS, learning_rate, least_gain, _RIDGE)
                 residual = (target - trees(inputs)) * multiplier
                 coefficients[place] = coefficients[place].plus(step, 1).plus(trees, 1)
-                if not trees.parts:
+                if not trees.parts or kind in _SINGLE_CYCLE:
                     growing.remove(place)
 
         pairs = zip(patterns, coefficients, strict=True)
         more = [Response(pattern.by_arm.tolist(), coefficient) for pattern, coefficient in pairs if coefficient.parts]
-        constants = np.array(factor.constants) + shifts / (1 + workload.chunk)  # the mean of the chunks' estimates
+        constants = np.array(factor.constants) + shifts / (1 + earlier_chunks)  # the mean of the chunks' estimates
         return replace(factor, constants=constants.tolist(), responses=factor.responses + more)
 
     def _patterns(self) -> list[Pattern]:
         patterns = patterns_of(self.design)
         return [pattern for place, pattern in enumerate(patterns) if place < _MOST_PATTERNS or pattern.kind == "dose"]
 
-    def _schedule(self, rows: int, workload: Workload) -> tuple[int, float]:
+    def _schedule(self, rows: int, earlier_chunks: int) -> tuple[int, float]:
         """The cycles for a chunk of this many rows, and their learning rate."""
         cycles = _CYCLES + 1 if rows > _MANY_ROWS else _CYCLES
         learning_rate = _LEARNING_RATE
-        if workload.chunk > 0:  # it corrects the earlier chunks, and must not replace their noise with its own
-            cycles = _CYCLES if workload.chunk < _EARLY_CHUNKS else 1
-            learning_rate /= (1 + workload.chunk) ** 0.5
+        if earlier_chunks:  # it corrects them, and must not replace their noise with its own
+            cycles = 1
+            learning_rate /= 1 + earlier_chunks
         if self.effort == "thorough":
             return cycles * _THOROUGH_CYCLES, learning_rate / _THOROUGH_CYCLES**0.5
         return cycles, learning_rate
