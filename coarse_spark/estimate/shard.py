@@ -14,7 +14,7 @@ from coarse_spark.estimate.candidates.effects import average_effect
 from coarse_spark.estimate.candidates.families import Family
 from coarse_spark.estimate.candidates.glm_estimator import GlmRefit, free_shapes
 from coarse_spark.estimate.candidates.glm_fitting import fit_glm
-from coarse_spark.estimate.candidates.interface import Shard
+from coarse_spark.estimate.candidates.interface import Candidate, Shard
 from coarse_spark.estimate.candidates.stacking import stack
 from coarse_spark.estimate.comparisons import comparisons_of
 from coarse_spark.estimate.outcome import fit_outcome
@@ -74,9 +74,7 @@ def fit_shard(setup: Setup, rows: Rows, is_validated: bool = False) -> ShardMode
     if may_stack and all(comparison.has_both_groups for comparison in comparisons) and not outcome.has_confounder:
         estimators = [estimator for estimator in setup.estimators if estimator.suits(len(arm), setup.effort)]
         candidates = {estimator.name: estimator.fit(shard) for estimator in estimators}
-        left_out = {name: candidate.left_out for name, candidate in candidates.items() if candidate.left_out}
-        stacked = stack(comparisons, left_out, setup.concentrations, outcome.precision, clusters)
-        candidate_weights = dict.fromkeys(candidates, 0.0) | stacked
+        candidate_weights = _stacking_weights(setup, shard, candidates)
     else:
         estimator = setup.chosen or AdditiveEstimator()
         candidates = {estimator.name: estimator.fit(shard)}
@@ -97,6 +95,16 @@ def fit_shard(setup: Setup, rows: Rows, is_validated: bool = False) -> ShardMode
         paid_refits=paid_refits,
         trainers={name: candidate.trainer for name, candidate in may_count.items() if candidate.trainer},
     )
+
+
+def _stacking_weights(setup: Setup, shard: Shard, candidates: dict[str, Candidate]) -> dict[str, float]:
+    """Weight the candidates on the rows that all of them have left out. One that left out none gets no weight."""
+    left_out = {name: candidate.left_out for name, candidate in candidates.items() if candidate.left_out}
+    precision = shard.outcome.precision
+    if any(candidates[name].trainer for name in left_out):
+        precision = precision * np.any(shard.held_parts, axis=0)
+    weights = stack(shard.comparisons, left_out, setup.concentrations, precision, shard.learner.clusters)
+    return dict.fromkeys(candidates, 0.0) | weights
 
 
 def _fit_paid(shard: Shard) -> list[GlmRefit]:

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from coarse_spark.estimate.regression.learners import Learner
     from coarse_spark.estimate.rows import Rows
 
+_PARTS = 3  # of the cross-validation within a shard
+_UNITS_FOR_ONE_PART = 40_000  # rows, or clusters
+
 
 class CurveModel(ABC):
     """A fitted model of each customer's curves. It travels between executors by pickle, and is stored as JSON."""
@@ -149,6 +152,16 @@ class Shard:
     comparisons: list[Comparison]
     effort: str = "standard"
     is_validated: bool = False
+
+    @property
+    def held_parts(self) -> list[Array]:
+        """(N,) masks of the parts that a costly candidate leaves out in turn. Stacking then reads only their rows.
+
+        In a large shard one part is enough. Each fold holds other rows, so the policy's weights rest on most of them.
+        """
+        part = self.learner.parts(np.arange(len(self.weights)), _PARTS)
+        units = len(part) if self.learner.clusters is None else self.learner.clusters.max() + 1
+        return [part == k for k in range(1 if units >= _UNITS_FOR_ONE_PART else _PARTS)]
 
     def effects_of(self, at_arms: Array) -> list[Array]:
         """Fit each type's shape through (A, N) left-out predictions, and return them as `Candidate.left_out`."""

@@ -10,8 +10,6 @@ import numpy as np
 
 from coarse_spark.estimate.candidates.interface import Candidate, Chunk, CurveEstimator, Shard, Trainer, Workload
 
-_PARTS = 3  # of the cross-validation within a shard
-
 
 class StreamingEstimator(CurveEstimator):
     """An estimator that is defined by its trainer."""
@@ -21,7 +19,7 @@ class StreamingEstimator(CurveEstimator):
         """Make a trainer from what the shard shows of the features and the outcome. It must hold none of the rows."""
 
     def fit(self, shard: Shard) -> Candidate:
-        """Train on all of the shard, and without each part of it in turn to predict that part."""
+        """Train on all of the shard, and without each of its held parts in turn to predict that part."""
         trainer = self.trainer(shard)
         rows = shard.rows
         everyone = Chunk(rows.features, rows.arm, rows.outcome, shard.weights, shard.learner.clusters)
@@ -29,10 +27,10 @@ class StreamingEstimator(CurveEstimator):
         if shard.is_validated:
             return Candidate(model, left_out=None, trainer=trainer)
 
-        part = shard.learner.parts(np.arange(len(rows.arm)), _PARTS)
-        left_out = np.empty((len(shard.design.arms), len(rows.arm)))
-        for k in range(_PARTS):
-            others = everyone.at(part != k)
+        left_out = np.zeros((len(shard.design.arms), len(rows.arm)))
+        for k, is_held in enumerate(shard.held_parts):
+            others = everyone.at(~is_held)
             without_part = trainer.learn(None, others, Workload(len(others.arm), seed=k + 1))
-            left_out[:, part == k] = without_part.predict(shard.design, rows.features[part == k])
+            wanted = is_held | (k == 0)  # a row that no part holds is not judged, but needs some prediction
+            left_out[:, wanted] = without_part.predict(shard.design, np.asfortranarray(rows.features[wanted]))
         return Candidate(model, shard.effects_of(left_out), trainer=trainer)
