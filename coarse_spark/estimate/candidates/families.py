@@ -10,10 +10,12 @@ from coarse_spark.core.reading import Json
 _MANY_ZEROS = 0.05  # of the rows; with as many, whether a customer bought is worth a model of its own
 _MOSTLY_ZEROS = 0.5  # the same for an outcome of both signs, which gains less from one
 _FEW_REFUNDS = 0.05  # of the other rows; with more, a mean may well be negative, which a log link rules out
+_MOST_REFUNDED = 0.25  # of the sales' amount, for the same reason
 _SKEWED = 1.0  # a positive outcome less skewed than this is as well served by the plain model
 _FEWEST_EVENTS = 30  # to model a basket from
 _LARGEST_LOG = 30.0  # bounds a linear predictor, so that nothing overflows
 _SMALLEST_MEAN = 1e-9  # bounds a mean, and a chance's distance from 1, so that the link is finite
+_LEAST_REFUNDED_MEAN = 0.1  # of the average basket; a refund's pull on a smaller mean fades
 _TRACE = 1e-6  # of a typical outcome; less counts as 0, as a cost that was added back leaves a trace
 _WHOLE_TOLERANCE = 1e-3  # how far a count may lie from a whole number
 _LEAST_DISPERSION = 1e-6  # sums are divided by it
@@ -49,7 +51,7 @@ class Family:
             return cls("binary", origin, other - origin)
         sign = np.sign(outcome.sum())
         events = outcome[outcome != 0]
-        if len(values) > 2 and sign != 0 and np.mean(sign * events < 0) <= _FEW_REFUNDS:
+        if len(values) > 2 and sign != 0 and _has_few_refunds(sign * events):
             commonest_event = float(values[np.where(values == 0, 0, counts).argmax()])
             multiples = values / commonest_event
             if multiples.min() == 0 and np.allclose(multiples, multiples.round(), rtol=0, atol=_WHOLE_TOLERANCE):
@@ -89,6 +91,12 @@ class Family:
         return cls(reading.text(stored["name"]), reading.number(stored["origin"]), reading.number(stored["unit"]))
 
 
+def _has_few_refunds(events: Array) -> bool:
+    """Whether few of these nonzero outcomes are negative, by their number and by their amount."""
+    refunds = -events[events < 0]
+    return len(refunds) <= _FEW_REFUNDS * len(events) and refunds.sum() <= _MOST_REFUNDED * events[events > 0].sum()
+
+
 def mean_of(distribution: str, linear: Array) -> Array:
     """Turn a linear predictor of any shape into a mean, by the inverse of `link_of`."""
     if distribution == "normal":
@@ -122,7 +130,9 @@ def score_and_information(distribution: str, target: Array, linear: Array) -> tu
     if distribution == "normal":
         return target - mean, np.ones(len(mean))
     if distribution == "gamma":
-        return target / mean - 1, np.ones(len(mean))
+        # Where refunds outweigh sales no positive mean fits, and their pull would grow without bound as it fell.
+        pull = np.where(target < 0, np.minimum(mean / _LEAST_REFUNDED_MEAN, 1) ** 2, 1)
+        return pull * (target / mean - 1), np.ones(len(mean))
     if distribution == "bernoulli":
         return target - mean, mean * (1 - mean)
     return target - mean, mean
