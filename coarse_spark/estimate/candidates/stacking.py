@@ -15,6 +15,7 @@ _LEAST_WEIGHT = 0.1  # a smaller one is not worth the time to score its model
 _MOST_MIXES = 250_000  # bounds the grid's memory; over seven candidates get coarser steps
 _PRIOR_OFFSET = 0.2  # of a step; added to each weight, as the Dirichlet prior's density is infinite at 0
 _RANK_TOLERANCE = 1e-9  # of the curvature's largest singular value; smaller ones count as 0
+_WILD_EFFECT = 10.0  # times the outcomes' whole range; a candidate with a larger effect has run away
 _TINY = 1e-300  # keeps a divisor above 0
 
 
@@ -41,11 +42,10 @@ def stack(
         The weights by name, which add up to 1.
 
     Raises:
-        ValueError: If a candidate's effects are not all finite.
+        ValueError: If no candidate's effects are all finite.
     """
-    for name, of_candidate in left_out.items():
-        if not all(np.isfinite(effects).all() for effects in of_candidate):
-            raise ValueError(f"the estimator {name!r} cannot be stacked, as it gave no finite left-out effects")
+    no_weights = dict.fromkeys(left_out, 0.0)
+    left_out = _without_failures(left_out, comparisons)
     curvature = np.zeros((len(left_out), len(left_out)))
     slopes = np.zeros((len(precision), len(left_out)))
     for d, rows in enumerate(comparisons):
@@ -65,7 +65,17 @@ def stack(
     if clusters is not None:
         slopes = np.column_stack([np.bincount(clusters, of_candidate) for of_candidate in slopes.T])
     concentration = np.array([concentrations[name] for name in left_out])
-    return dict(zip(left_out, _posterior_mean(curvature, slopes, concentration).tolist(), strict=True))
+    return no_weights | dict(zip(left_out, _posterior_mean(curvature, slopes, concentration).tolist(), strict=True))
+
+
+def _without_failures(left_out: Mapping[str, list[Array]], comparisons: Sequence[Comparison]) -> dict[str, list[Array]]:
+    """Drop the candidates that ran away. Even a few wild effects would drown the evidence on all the others."""
+    sizes = {name: np.max([np.abs(effects).max() for effects in by_type]) for name, by_type in left_out.items()}
+    finite = {name: size for name, size in sizes.items() if np.isfinite(size)}
+    if not finite:
+        raise ValueError(f"the estimators {list(left_out)} cannot be stacked, as none gave finite left-out effects")
+    limit = max(_WILD_EFFECT * max(np.ptp(rows.outcome) for rows in comparisons), min(finite.values()))
+    return {name: left_out[name] for name, size in finite.items() if size <= limit}
 
 
 def _expected_outcome(rows: Comparison, effects: Array, shares: Array) -> Array:

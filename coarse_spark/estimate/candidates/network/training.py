@@ -133,10 +133,14 @@ class NetworkTrainer(Trainer[NetworkModel]):
         return int(np.ceil(max(steps, one_epoch)))
 
     def _targets(self, chunk: Chunk) -> _Targets:
-        by_factor = []
+        by_factor: list[tuple[Array, Array, Array, float]] = []
         for place, (values, has_target) in enumerate(self.family.targets(chunk.outcome)):
             distribution = FACTORS[self.family.name][place]
             weights = chunk.weights / chunk.weights.mean() * has_target
+            if not has_target.any():  # nobody bought, so the chunk shows nothing of the basket
+                no_constants = np.zeros(len(self.design.arms))
+                by_factor.append((values.astype(np.float32), weights, no_constants, _TYPICAL_INFORMATION))
+                continue
             constants = arm_constants(distribution, chunk.arm, values, weights, len(self.design.arms))
             if place > 0:
                 constants = np.full(len(constants), self.design.shares @ constants)
