@@ -9,15 +9,15 @@ import pandas as pd
 import pytest
 
 from benchmarks import local
+from benchmarks.local_training import LocalRunner
 from coarse_spark import InputError, Policy
 from coarse_spark.core import Design
-from coarse_spark.estimate import more_rows
 from coarse_spark.estimate.candidates import registry
 from coarse_spark.estimate.candidates.additive import AdditiveEstimator
 from coarse_spark.estimate.candidates.interface import Candidate, CurveEstimator, CurveModel, Refit
 from coarse_spark.estimate.candidates.stacking import _mixes
-from coarse_spark.estimate.rows import Rows
-from coarse_spark.estimate.shard import fit_shard
+from coarse_spark.estimate.plan import TrainingPlan
+from coarse_spark.estimate.training import train
 
 FREQUENCY = 150  # too fine a ripple for smooth terms or small trees
 AMPLITUDE = 2.0
@@ -156,20 +156,14 @@ def test_a_new_estimator_learns_from_the_rows_outside_its_shard(with_ripple, mon
     monkeypatch.setattr(local, "score_rows", spy(local.score_rows, given))
     local.fit(experiment(rippling), CONFIG)
     setup, _, _, frame = given[0]
-    frame = frame.assign(draw=np.random.default_rng(1).random(len(frame)))
-    shards = more_rows.Shards(folds=2, width=0.3)
-    others = [frame[frame["fold"] != fold] for fold in range(2)]
-    models = [fit_shard(setup, Rows.of(rows[shards.holds(k, rows["draw"])], setup)) for k, rows in enumerate(others)]
-
-    partitions = [more_rows.partial_sums(setup, shards, models, [part]) for part in (frame[::2], frame[1::2])]
-    records = pd.concat([sums for partition in partitions for sums in partition])
-    totals = pd.concat([more_rows.added(group) for _, group in records.groupby(["fold", "fit", "piece"])])
-    for rows, before, after in zip(others, models, more_rows.refitted(models, totals), strict=True):
+    runner = LocalRunner(frame)
+    models = train(runner, setup, TrainingPlan(folds=2, training_rows=3_000, shard_rows=900)).models
+    for fold, model in enumerate(models):
+        rows = frame[frame["fold"] != fold]
         response = np.where(rows["arm"] == Design.baseline, 0, np.log1p(rows["level"]))
         columns = np.column_stack([np.ones(len(rows)), response, response * ripple(rows["x0"])])
         amplitude = np.linalg.lstsq(columns, rows["outcome"], rcond=None)[0][2]
-        assert after.fold.members[-1].model.amplitude == pytest.approx(amplitude, abs=1e-5)
-        assert before.fold.members[-1].model.amplitude != pytest.approx(amplitude, abs=1e-3)
+        assert model.candidates["ripple"].amplitude == pytest.approx(amplitude, abs=1e-5)
 
 
 def spy(function, calls):

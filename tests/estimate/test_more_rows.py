@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 
 import coarse_spark
-from coarse_spark.estimate import crossfit
+from coarse_spark.estimate import plan
 
 
 @pytest.mark.slow
 def test_the_linear_step_learns_from_rows_outside_its_shard(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(crossfit, "SHARD_ROWS", 600)
+    monkeypatch.setattr(plan, "SHARD_ROWS", 600)
     rng, rows = np.random.default_rng(0), 60_000
     table = pd.DataFrame({"id": np.arange(rows), "x": rng.normal(size=rows), "dose": rng.choice([0, 1, 2], rows)})
     table["bought"] = 1 * (rng.random(rows) < 1 / (1 + np.exp(1 - table["x"] - 0.4 * table["dose"])))

@@ -11,8 +11,9 @@ import coarse_spark
 from benchmarks import local
 from coarse_spark.config.settings import Settings
 from coarse_spark.data.features import Features
-from coarse_spark.estimate import crossfit, fewer_rows
+from coarse_spark.estimate import fewer_rows
 from coarse_spark.estimate.fewer_rows import FewerRows
+from coarse_spark.estimate.plan import TrainingPlan
 from coarse_spark.estimate.rows import Rows, Setup
 from coarse_spark.estimate.shard import fit_shard
 from coarse_spark.evaluate.evidence import Evidence
@@ -98,13 +99,15 @@ def test_a_trend_needs_a_narrow_interval_or_a_short_step(low, high, step, trend)
 def plan(design, rows, folds=FOLDS, cluster_size=1.0, **keys):
     design = replace(design, arms=tuple(replace(arm, rows=rows // 2) for arm in design.arms))
     features = Features.of(local.column_specs(pd.DataFrame({"x": [0.0]}), ["x"], None), ["x"])
-    return FewerRows.planned(Setup(design, features, **keys), folds, 300_000, cluster_size)
+    setup = Setup(design, features, **keys)
+    return FewerRows.planned(setup, TrainingPlan.of(setup, folds), cluster_size)
 
 
 def test_the_sizes_are_bounded_and_small_experiments_get_none(design):
     assert plan(design, 100_000) == FewerRows(5, 20_000, (20_000,))
     assert plan(design, 100_000, effort="thorough").sizes == (20_000, 5_000)
-    assert plan(design, 10**9) == FewerRows(5, 2e8, (75_000,), 300_000)
+    assert plan(design, 10**9) == FewerRows(5, 2e8, (), 300_000)
+    assert plan(design, 10**9, effort="thorough").sizes == (75_000,)
     assert plan(design, 100_000, cluster_size=200, effort="thorough").sizes == (20_000,)
     assert plan(design, 30_000) is plan(design, 100_000, cluster_size=1_000) is None
     assert plan(design, 100_000, effort="quick") is plan(design, 100_000, regressor=object()) is None
@@ -114,7 +117,7 @@ def test_the_sizes_are_bounded_and_small_experiments_get_none(design):
 def test_the_fits_share_no_rows_and_never_see_their_own_fold(design, folds):
     fewer = plan(design, 100_000, folds)
     fold_of, draws = np.arange(100_000) % folds, np.random.default_rng(0).random(100_000)
-    held = np.array([fewer.holds(fold, fold_of, draws) for fold in range(folds)])
+    held = np.array([fewer.holds(fold, {"fold": fold_of, "unit_draw": draws}) for fold in range(folds)])
     assert held.sum(axis=0).max() == 1 and not held[fold_of, np.arange(100_000)].any()
     assert held.sum(axis=1) == pytest.approx(fewer.sizes[0], rel=0.03)
 
@@ -133,7 +136,7 @@ def test_real_fits_rise_where_each_of_many_towns_takes_rows_to_learn():
 
 @pytest.mark.slow
 def test_a_run_keeps_its_curve_with_stored_curves_and_values_it_at_the_new_costs(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(crossfit, "SHARD_ROWS", 1_600)
+    monkeypatch.setattr("coarse_spark.estimate.plan.SHARD_ROWS", 1_600)
     monkeypatch.setattr(fewer_rows, "_FEWEST_ROWS", 400)
     rng, rows = np.random.default_rng(0), 12_000
     data = pd.DataFrame({"id": range(rows), "x": rng.normal(size=rows), "may": rng.random(rows) < 0.8})
@@ -141,7 +144,9 @@ def test_a_run_keeps_its_curve_with_stored_curves_and_values_it_at_the_new_costs
     data = data.assign(worth=rng.uniform(15, 25, rows), store=data["id"] % 2)
     data["bought"] = 1 * (rng.random(rows) < 1 / (1 + np.exp(1 - (0.3 + 0.5 * data["x"]) * data["dose"])))
     keys = {"outcome": {"column": "bought", "value": "worth"}, "level": "dose", "features": ["x"], "folds": 2}
-    config = job_config(tmp_path, data, weight="stands_for", segments=2, experiment=keys | {"wave": "store"})
+    config = job_config(
+        tmp_path, data, weight="stands_for", segments=2, experiment=keys | {"wave": "store", "effort": "thorough"}
+    )
 
     profits = []
     for cost in (1, 3):

@@ -111,7 +111,8 @@ def test_a_model_logged_by_version_1_opens_with_this_release(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
-    ("name", "version"), [*itertools.product(["experiment", "limits", "rules"], [2, 3]), ("baseline", 3)]
+    ("name", "version"),
+    [*itertools.product(["experiment", "limits", "rules"], [2, 3]), ("baseline", 3), ("streaming", 3)],
 )
 def test_a_later_policy_gives_the_answers_that_it_gave_when_stored(name, version):
     folder = VERSION_1.with_name(f"version_{version}")
