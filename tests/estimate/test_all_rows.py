@@ -200,10 +200,13 @@ def test_a_folds_own_outcomes_never_reach_its_model(monkeypatch):
 @pytest.mark.parametrize("estimator", [BoostingEstimator(), NetworkEstimator()], ids=["trees", "network"])
 def test_rows_beyond_the_shard_lower_the_error(monkeypatch, estimator):
     shrink(monkeypatch, shard_rows=2_500, chunk_rows=10_000, steps=250)
+    monkeypatch.setattr(ShardModel, "for_scoring", lambda model: model)
     errors = []
     for count in (5_000, 50_000):
         setup, rows = experiment(count, noise=5, estimators=(AverageEstimator(), estimator))
-        errors.append(np.mean([error(model, setup, rows[:5_000]) for model in trained(setup, rows)]))
+        features = setup.features.matrix(rows[:5_000])
+        at_arms = [model.candidates[estimator.name].predict(setup.design, features) for model in trained(setup, rows)]
+        errors.append(np.mean((np.diff(at_arms, axis=1) - true_effect(features)) ** 2))
     assert errors[1] < 0.7 * errors[0]
 
 
