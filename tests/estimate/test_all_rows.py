@@ -329,7 +329,6 @@ def test_each_candidate_alone_finds_who_responds_in_each_design(monkeypatch, des
 
 
 @pytest.mark.slow
-@pytest.mark.main_job
 def test_spark_streams_the_same_models_however_the_rows_are_partitioned(spark, monkeypatch):
     """Only the plan is patched, as the executors import the package afresh. The trees need 2,000 rows in a shard."""
     monkeypatch.setattr(planning, "SHARD_ROWS", 6_000)
