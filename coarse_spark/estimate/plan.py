@@ -11,11 +11,12 @@ from coarse_spark.estimate.candidates.streaming import StreamingEstimator
 from coarse_spark.estimate.rows import Setup
 
 SHARD_ROWS = 300_000  # trains in about ten seconds
-SHARD_CELLS = 15_000_000  # keeps a Python worker under 800 MB
+SHARD_CELLS = 15_000_000  # keeps a Python worker well under 1 GB
 _CELLS_PER_ARM = 3  # of those, in each row
 _FEWEST_SHARD_ROWS = 15  # expected of each type and of the control group, so that no shard lacks one
 
 # Where some candidates learn from all the rows, a smaller shard is enough for the others.
+_STREAMING_CAPACITY = 0.75  # of a shard's; the further candidates need memory too
 _SMALLER_SHARD = 0.4  # of `SHARD_ROWS`
 _LEAST_SHARD_SHARE = 1 / 8  # of the training rows, while that fits; a longer step would blur the learning curve
 _VALIDATION_SHARE = 0.15  # of the training rows, and from a quarter of a full shard to a whole one
@@ -52,7 +53,7 @@ class TrainingPlan:
 
     The *shard* is what one task can hold, and every model is first fitted on it. Where there are more rows, the
     *validation rows* are set aside to weight the candidates, and those that can learn from the rest do so. Each set is
-    a window of the rows' draws. The folds' windows are spread out, so that every row is learnt from.
+    a window of the rows' draws. The folds' windows are spread out, so that the others learn from what one sets aside.
 
     Attributes:
         folds: The number of folds.
@@ -91,17 +92,18 @@ class TrainingPlan:
                 f"{capacity:,}. Estimate on a sample that keeps all its rows and fewer of the others."
             )
         training_rows = float(design.rows.sum() * (folds - 1) / folds)
-        if training_rows <= capacity:
-            return cls(folds, training_rows, ceil(training_rows))
+        on_shards = cls(folds, training_rows, min(ceil(training_rows), capacity))
+        capacity = int(_STREAMING_CAPACITY * capacity)
+        if training_rows <= capacity or not (may_stream and setup.has_candidates):
+            return on_shards
 
         validation_rows = int(np.clip(_VALIDATION_SHARE * training_rows, capacity / 4, capacity))
         other_rows = training_rows - validation_rows
         wanted = max(_SMALLER_SHARD * SHARD_ROWS, _LEAST_SHARD_SHARE * training_rows, _FEWEST_SHARD_ROWS / rarest_share)
         smaller_shard = int(min(wanted, capacity, other_rows))
         streaming = [estimator for estimator in setup.estimators if isinstance(estimator, StreamingEstimator)]
-        any_suits = any(estimator.suits(smaller_shard, setup.effort) for estimator in streaming)
-        if not (may_stream and setup.has_candidates and any_suits):
-            return cls(folds, training_rows, capacity)
+        if not any(estimator.suits(smaller_shard, setup.effort) for estimator in streaming):
+            return on_shards
         tasks = min(ceil(other_rows / chunk_rows(setup) / _CHUNKS_PER_TASK), _MOST_TASKS)
         chunks = ceil(other_rows / tasks / chunk_rows(setup))
         return cls(folds, training_rows, smaller_shard, validation_rows, tasks, chunks)
