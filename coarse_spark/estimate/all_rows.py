@@ -11,16 +11,18 @@ from coarse_spark.core import Array
 from coarse_spark.estimate.candidates.interface import Chunk, CurveModel, Workload
 from coarse_spark.estimate.plan import TrainingPlan
 from coarse_spark.estimate.rows import Rows, Setup
+from coarse_spark.estimate.shapes import arm_sums, misfit_types
 from coarse_spark.estimate.shard_model import ShardModel
 
 _SMALLEST_CHUNK = 0.1  # of the planned size; fewer rows at the end join the chunk before them
 
 
 class Learnt(NamedTuple):
-    """What one task gives: a model by each trainer, and `ShardModel.sums` of its rows outside the shard, if any."""
+    """What one task gives."""
 
-    models: dict[str, CurveModel]
-    sums: list[Array]
+    models: dict[str, CurveModel]  # by each trainer
+    sums: list[Array]  # the `ShardModel.sums` of its rows outside the shard, if any
+    by_arm: Array  # the `arm_sums` of all its rows
 
 
 def learn(
@@ -49,18 +51,20 @@ def learn(
             yield Chunk(rows.features, rows.arm, outcome, weights, rows.unit if setup.clustered else None)
 
     models: dict[str, CurveModel] = {}
+    by_arm = []
     for place, chunk in enumerate(_chunks(pieces(), ceil(plan.task_rows / plan.chunks))):
         if chunk.clusters is not None:
             chunk = chunk._replace(clusters=np.unique(chunk.clusters, return_inverse=True)[1])
+        by_arm.append(arm_sums(chunk, len(setup.design.arms)))
         workload = Workload(plan.task_rows, place, plan.chunks, seed=task)
         for name, trainer in model.trainers.items():
             models[name] = trainer.learn(models.get(name), chunk, workload)
         del chunk  # before the next one is gathered
-    return Learnt(models, sums)
+    return Learnt(models, sums, np.sum(by_arm, axis=0))
 
 
-def combined(model: ShardModel, results: list[Learnt | None]) -> ShardModel:
-    """Give a fold's model the mean of its tasks' models, and refit the others with their sums."""
+def combined(setup: Setup, model: ShardModel, results: list[Learnt | None]) -> ShardModel:
+    """Average a fold's tasks' models, refit the others with their sums, and free any shape that misfits."""
     learnt = [result for result in results if result]
     if not learnt:
         return model
@@ -69,6 +73,7 @@ def combined(model: ShardModel, results: list[Learnt | None]) -> ShardModel:
         sums = _added(sums, result.sums)
     if sums:
         model = model.refitted(sums)
+    model = model.freed(setup.design, misfit_types(setup, np.sum([result.by_arm for result in learnt], axis=0)))
     trainers = model.trainers.items()
     return model.with_candidates(
         {name: trainer.averaged([task.models[name] for task in learnt]) for name, trainer in trainers}

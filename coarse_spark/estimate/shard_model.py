@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from coarse_spark.core import Array
+from coarse_spark.core import Array, Design
 from coarse_spark.estimate.candidates.additive import AdditiveEstimator, AdditiveModel, AverageEstimator
 from coarse_spark.estimate.candidates.glm import Glm
 from coarse_spark.estimate.candidates.glm_estimator import GlmEstimator, GlmRefit
@@ -89,6 +89,12 @@ class ShardModel:
         paid = [model for model in models[: len(self.paid)] if isinstance(model, Glm)]
         candidates = dict(zip(self.refits, models[len(self.paid) :], strict=True))
         return replace(self.with_candidates(candidates), paid=paid, refits={}, paid_refits=[])
+
+    def freed(self, design: Design, types: list[int]) -> "ShardModel":
+        """Give these types free curves. The other candidates follow the shapes of the additive ones."""
+        additive = {name: model for name, model in self.candidates.items() if isinstance(model, AdditiveModel)}
+        freed = self.with_candidates({name: model.freed(design, types) for name, model in additive.items()})
+        return replace(freed, average=self.average.freed(design, types))
 
     def with_candidates(self, better: Mapping[str, CurveModel]) -> "ShardModel":
         """Replace some candidates' models. One GLM may serve as a candidate and as the outcome's model."""

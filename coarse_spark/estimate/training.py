@@ -72,7 +72,7 @@ def _with_all_rows(runner: Runner, setup: Setup, plan: TrainingPlan, models: lis
             tasks.append(Task(partial(plan.in_task, fold, task), work))
     results = runner.run(tasks)
     by_fold = [results[start : start + plan.tasks] for start in range(0, len(results), plan.tasks)]
-    return [all_rows.combined(model, learnt) for model, learnt in zip(models, by_fold, strict=True)]
+    return [all_rows.combined(setup, model, learnt) for model, learnt in zip(models, by_fold, strict=True)]
 
 
 def _validated(

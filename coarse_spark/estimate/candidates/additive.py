@@ -46,6 +46,15 @@ class AdditiveModel(CurveModel):
         """Multiply the average curves by `average`, and customers' departures from them by `deviations`."""
         return AdditiveModel([effect.weighted(average, deviations) for effect in self.effects])
 
+    def freed(self, design: Design, types: list[int]) -> "AdditiveModel":
+        """Give these types free curves, with the same effects at the arms."""
+        effects = list(self.effects)
+        for d in types:
+            effect = effects[d]
+            if isinstance(effect, Effect):
+                effects[d] = effect.freed(design.responses[design.open_arms(d)])
+        return AdditiveModel(effects)
+
     @property
     def libraries(self) -> list[str]:
         """What a forest or a user's regressor needs to predict."""

@@ -148,6 +148,13 @@ class Effect:
         in_alpha = self.alpha_share * deviation + alpha_shift
         return np.array([self.alpha + in_alpha, self.beta + (deviation - in_alpha) / self.centre])
 
+    def freed(self, arm_responses: Array) -> "FreeEffect":
+        """Return the same effects as a free curve, with a knot at each of these (arms,) responses."""
+        in_beta = arm_responses / self.centre
+        patterns = [self.alpha_share + (1 - self.alpha_share) * in_beta, 1 - in_beta]
+        average = self.alpha + self.beta * arm_responses
+        return FreeEffect(average.tolist(), [pattern.tolist() for pattern in patterns], self.predictors)
+
     def to_json(self) -> Json:
         """Return the stored form."""
         return {
@@ -406,8 +413,6 @@ def rejects_shape(rows: Comparison, clusters: Array | None) -> bool:
     Returns:
         Whether the means depart from the rising curve that fits them best by more than chance would explain.
     """
-    from scipy.special import chdtrc
-
     arms = len(rows.arm_responses) + 1
     errors = rows.weights * (rows.outcome - group_average(rows.outcome, rows.arm, rows.weights))
     units = np.arange(len(errors)) if clusters is None else clusters[rows.places]
@@ -425,9 +430,14 @@ def rejects_shape(rows: Comparison, clusters: Array | None) -> bool:
     sizes = np.bincount(rows.arm, rows.weights, arms)[1:][tested]
     precision = sizes**2 / np.maximum(squares, _LEAST_SQUARES_SUM)
 
-    effects = rows.arm_effects()[tested]
-    responses = rows.arm_responses[tested]
-    fitted = dot(fit_curves(rows.curve, effects, responses, precision), rows.curve.basis_at_response(responses))
+    return misfits(rows.curve, rows.arm_responses[tested], rows.arm_effects()[tested], precision)
+
+
+def misfits(curve: Curve, responses: Array, effects: Array, precision: Array) -> bool:
+    """Whether some arms' effects lie too far from the nearest curve of this shape. The arrays are (arms,)."""
+    from scipy.special import chdtrc
+
+    fitted = dot(fit_curves(curve, effects, responses, precision), curve.basis_at_response(responses))
     chi_squared = precision @ (effects - fitted) ** 2
-    degrees_of_freedom = max(len(tested) - 2, 1)
+    degrees_of_freedom = max(len(effects) - 2, 1)
     return bool(chdtrc(degrees_of_freedom, chi_squared) < _SHAPE_LEVEL)
