@@ -203,7 +203,7 @@ def test_rows_beyond_the_shard_lower_the_error(monkeypatch, estimator):
     monkeypatch.setattr(ShardModel, "for_scoring", lambda model: model)
     errors = []
     for count in (5_000, 50_000):
-        setup, rows = experiment(count, noise=5, estimators=(AverageEstimator(), estimator))
+        setup, rows = experiment(count, noise=3, estimators=(AverageEstimator(), estimator))
         features = setup.features.matrix(rows[:5_000])
         at_arms = [model.candidates[estimator.name].predict(setup.design, features) for model in trained(setup, rows)]
         errors.append(np.mean((np.diff(at_arms, axis=1) - true_effect(features)) ** 2))

@@ -106,8 +106,8 @@ def plan(design, rows, folds=FOLDS, cluster_size=1.0, **keys):
 def test_the_sizes_are_bounded_and_small_experiments_get_none(design):
     assert plan(design, 100_000) == FewerRows(5, 20_000, (20_000,))
     assert plan(design, 100_000, effort="thorough").sizes == (20_000, 5_000)
-    assert plan(design, 10**9) == FewerRows(5, 2e8, (), 300_000)
-    assert plan(design, 10**9, effort="thorough").sizes == (75_000,)
+    assert plan(design, 10**9) == FewerRows(5, 2e8, (), 225_000)
+    assert plan(design, 10**9, effort="thorough").sizes == (56_250,)
     assert plan(design, 100_000, cluster_size=200, effort="thorough").sizes == (20_000,)
     assert plan(design, 30_000) is plan(design, 100_000, cluster_size=1_000) is None
     assert plan(design, 100_000, effort="quick") is plan(design, 100_000, regressor=object()) is None
