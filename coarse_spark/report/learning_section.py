@@ -12,7 +12,7 @@ from coarse_spark.summary import Summary
 
 _NO_CURVE = (
     "This run has no learning curve. One needs features, the default estimator at standard or thorough effort, and "
-    "about 40,000 rows or more, with enough rows or clusters in the control group and in each offer type."
+    "about 40,000 rows or more, with enough rows or clusters in every arm."
 )
 
 
