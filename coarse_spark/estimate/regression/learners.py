@@ -17,10 +17,9 @@ from sklearn.linear_model import lars_path_gram
 from sklearn.utils.validation import has_fit_parameter
 
 from coarse_spark.core.curves import Array
-from coarse_spark.data.specs.text import TREE_CATEGORIES
 from coarse_spark.estimate.regression.predictors import Pickled, Predictor, Product, softmax
 from coarse_spark.estimate.regression.terms import LINEAR_KINDS, Term, choose_terms, expand, most_useful
-from coarse_spark.estimate.regression.trees import Trees
+from coarse_spark.estimate.regression.trees import Trees, without_rare_categories
 
 _PARTS = 3  # of the inner cross-validation
 FEWEST_ROWS = 200  # fewer show nothing
@@ -114,10 +113,7 @@ class Learner:
 
     @cached_property
     def _binned(self) -> lightgbm.Dataset:
-        features = self.features.copy()
-        features[:, self.categorical] = np.where(
-            features[:, self.categorical] < TREE_CATEGORIES, features[:, self.categorical], np.nan
-        )
+        features = without_rare_categories(self.features, self.categorical)
         return lightgbm.Dataset(features, categorical_feature=self.categorical, params=_BOOSTING).construct()
 
     def _boost(

@@ -49,8 +49,12 @@ class ByCategory:
 
     def __call__(self, features: Array) -> Array:
         table = np.array([self.gap, *self.values, 0.0])
-        places = np.nan_to_num(features[:, self.feature] + 1).astype(np.intp)
-        return table.take(places, mode="clip")
+        return table.take(self.places(features[:, self.feature]), mode="clip")
+
+    @staticmethod
+    def places(codes: Array) -> Array:
+        """Number (N,) codes from 1, with 0 for a gap."""
+        return np.nan_to_num(codes + 1).astype(np.intp)
 
     def to_json(self) -> Json:
         """Return the stored form."""

@@ -13,6 +13,7 @@ import numpy as np
 from coarse_spark.core import reading
 from coarse_spark.core.curves import Array
 from coarse_spark.core.reading import Json
+from coarse_spark.data.specs.text import TREE_CATEGORIES
 
 _CHUNK_ROWS = 16_384  # a chunk's columns stay in the processor's cache
 _MOST_SPLITS = 8  # a row's turns in one tree must fit in a byte
@@ -97,6 +98,17 @@ class Trees:
 
     def __getstate__(self) -> dict[str, str]:
         return {"text": self.text}
+
+
+def without_rare_categories(features: Array, categorical: list[int]) -> Array:
+    """Turn the codes that trees do not split on into gaps. (N, features) are copied only if they hold any."""
+    codes = features[:, categorical]
+    is_rare = codes >= TREE_CATEGORIES
+    if not is_rare.any():
+        return features
+    common = features.copy()
+    common[:, categorical] = np.where(is_rare, np.nan, codes)
+    return common
 
 
 def _fields(block: str) -> dict[str, list[str]]:

@@ -11,7 +11,7 @@ from coarse_spark.core import Array
 from coarse_spark.data.specs.text import TREE_CATEGORIES
 from coarse_spark.estimate.regression.predictors import ByCategory, Predictor
 from coarse_spark.estimate.regression.terms import Term
-from coarse_spark.estimate.regression.trees import Trees
+from coarse_spark.estimate.regression.trees import Trees, without_rare_categories
 
 _SETTINGS = {
     "objective": "regression",
@@ -38,10 +38,7 @@ class Steps:
         self.features = features
         self._categorical = categorical
         self._settings = _SETTINGS | {"seed": seed, "bin_construct_sample_cnt": max(len(features) // 20, 3_000)}
-        common = features
-        if any((features[:, index] >= TREE_CATEGORIES).any() for index in categorical):
-            common = features.copy()
-            common[:, categorical] = np.where(common[:, categorical] < TREE_CATEGORIES, common[:, categorical], np.nan)
+        common = without_rare_categories(features, categorical)
         dataset = lightgbm.Dataset(common, categorical_feature=categorical, params=self._settings)
         self._dataset = dataset.construct()
 
@@ -75,7 +72,7 @@ class Steps:
         """Give every category of every feature its posterior mean, however rare it is. Trees would miss most."""
         predictor = Predictor()
         for index in self._categorical:
-            places = np.nan_to_num(self.features[:, index] + 1).astype(np.intp)  # a gap is place 0
+            places = ByCategory.places(self.features[:, index])
             effects = _random_effects(np.bincount(places, precision * target), np.bincount(places, precision))
             if effects is not None:
                 target = target - effects[places]

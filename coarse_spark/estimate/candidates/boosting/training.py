@@ -50,7 +50,7 @@ _LEARNING_RATE = 0.15
 _RIDGE = 150.0
 _LEAST_GAINS = {"main": 9.0, "shared dose": 2.5, "dose": 2.5, "bend": 5.0, "twist": 8.0}
 _SINGLE_CYCLE = ("main", "twist")  # they bear least on who gets what
-_BASKET_HANDICAP = 1.5  # multiplies those, as a basket is often unmoved
+_BASKET_HANDICAP = 1.5  # multiplies the least gains, as a basket is often unmoved
 _MOST_PATTERNS = 16  # bounds the time; the finer ones are left out, but never a dose
 _LEAST_MULTIPLIER = 1e-3  # a pattern's number for an arm is at least this in size, as it is divided by
 
