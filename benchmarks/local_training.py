@@ -15,9 +15,11 @@ class LocalRunner:
         self._batch_rows = batch_rows
 
     def run(self, tasks) -> list:
-        masks = [task.rows(self.rows) for task in tasks]
-        pairs = zip(tasks, masks, strict=True)
-        return [task.work(self._batches(self.rows[mask])) if mask.any() else None for task, mask in pairs]
+        results = []
+        for task in tasks:
+            parts = [self.rows[part(self.rows)] for part in task.parts]
+            results.append(task.work(*map(self._batches, parts)) if any(map(len, parts)) else None)
+        return results
 
     def add_up(self, partial_sums) -> pd.DataFrame:
         halves = (self.rows[::2], self.rows[1::2])

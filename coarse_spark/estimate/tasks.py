@@ -3,12 +3,10 @@
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import groupby
-from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from coarse_spark.estimate.more_rows import added
@@ -20,10 +18,15 @@ Frames = Iterable[pd.DataFrame]
 
 
 class Task(NamedTuple):
-    """Marks its `rows` in a table, and does its `work` on their frames, which come in the order of the rows' keys."""
+    """Some work, and the rows that it is shown.
 
-    rows: Callable[[Table], Mask]
-    work: Callable[[Frames], Any]
+    Attributes:
+        parts: Each marks some rows of a table. They may overlap.
+        work: Takes the frames of each part, which it must read in turn. Rows come in the order of their keys.
+    """
+
+    parts: Sequence[Callable[[Table], Mask]]
+    work: Callable[..., Any]
 
 
 class Runner(Protocol):
@@ -44,13 +47,16 @@ class SparkRunner:
         self._rows = rows.where(F.col("arm") >= 0).withColumns(draws)
 
     def run(self, tasks: Sequence[Task]) -> list[Any]:
-        """Copy each row once for each task that wants it, and give each task a partition to itself."""
+        """Copy each row once for each part that it is in, and give each task a partition to itself."""
         sent, unpack = packed(self._rows)
-        wanted = [F.when(task.rows(sent), number) for number, task in enumerate(tasks)]
-        copies = sent.withColumn("task", F.explode(F.array(*wanted))).dropna(subset="task")
-        keys = F.expr(f"array({', '.join(map(str, partition_keys(len(tasks))))})[task]")
-        ordered = copies.repartition(len(tasks), keys).sortWithinPartitions("task", "key")
-        work = partial(_work_on_partition, [task.work for task in tasks], unpack)
+        parts = [part for task in tasks for part in task.parts]
+        task_of_part = [number for number, task in enumerate(tasks) for _ in task.parts]
+        wanted = [F.when(part(sent), number) for number, part in enumerate(parts)]
+        copies = sent.withColumn("part", F.explode(F.array(*wanted))).dropna(subset="part")
+        keys = partition_keys(len(tasks))
+        partition_key = F.expr(f"array({', '.join(str(keys[task]) for task in task_of_part)})[part]")
+        ordered = copies.repartition(len(tasks), partition_key).sortWithinPartitions(_part_then_key(len(parts)), "key")
+        work = partial(_work_on_partition, [task.work for task in tasks], task_of_part, unpack)
         results = {
             row["task"]: row["pickled"] for row in ordered.mapInPandas(work, "task long, pickled binary").collect()
         }
@@ -63,11 +69,47 @@ class SparkRunner:
         return to_pandas(sums.groupBy("fold", "fit", "piece").applyInPandas(added, schema))
 
 
+def _part_then_key(parts: int) -> Column:
+    """A row's part and the leading bits of its key, in one number. Spark is slow to sort rows whose first keys tie."""
+    bits = parts.bit_length() + 1
+    return F.expr(f"shiftleft(bigint(part), {64 - bits}) + shiftright(key, {bits})")
+
+
+class _PartsInTurn:
+    """Hands out the frames of a partition's parts, which arrive in order.
+
+    Attributes:
+        upcoming: The next part's number and some of its rows, or None once all are read.
+    """
+
+    def __init__(self, frames: Frames) -> None:
+        self._pieces = (piece for frame in frames for piece in frame.groupby("part", sort=False))
+        self.upcoming: tuple[int, pd.DataFrame] | None = next(self._pieces, None)
+
+    def skip_to(self, part: int) -> None:
+        """Pass over what is left of the parts before this one."""
+        while self.upcoming and self.upcoming[0] < part:
+            self.upcoming = next(self._pieces, None)
+
+    def frames_of(self, part: int) -> Iterator[pd.DataFrame]:
+        """Yield one part's frames."""
+        self.skip_to(part)
+        while self.upcoming and self.upcoming[0] == part:
+            yield self.upcoming[1]
+            self.upcoming = next(self._pieces, None)
+
+
 def _work_on_partition(
-    works: list[Callable[[Frames], Any]], unpack: Callable[[pd.DataFrame], pd.DataFrame], frames: Frames
+    works: list[Callable[..., Any]],
+    task_of_part: list[int],
+    unpack: Callable[[pd.DataFrame], pd.DataFrame],
+    frames: Frames,
 ) -> Iterator[pd.DataFrame]:
     """Do the work of the partition's task. An engine with another hash than Spark's may put several in one."""
-    pieces = (piece for frame in frames for piece in unpack(frame).groupby("task", sort=False))
-    for number, of_task in groupby(pieces, itemgetter(0)):
-        result = works[number](frame for _, frame in of_task)
+    in_turn = _PartsInTurn(map(unpack, frames))
+    while in_turn.upcoming:
+        number = task_of_part[in_turn.upcoming[0]]
+        parts = [part for part, task in enumerate(task_of_part) if task == number]
+        result = works[number](*map(in_turn.frames_of, parts))
         yield pd.DataFrame({"task": [number], "pickled": [pickle.dumps(result)]})
+        in_turn.skip_to(parts[-1] + 1)

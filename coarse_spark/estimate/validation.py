@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,11 @@ def validated_weights(
     """
     design = setup.design
     best = models[-1]
-    rows = Rows.gathered(frames, setup, most=shard_rows(setup))
+    frames = iter(frames)
+    first = next(frames, None)
+    if first is None:
+        return None
+    rows = Rows.gathered(chain([first], frames), setup, most=shard_rows(setup))
     batches = [rows.at(slice(start, start + _BATCH_ROWS)) for start in range(0, len(rows.arm), _BATCH_ROWS)]
     clusters = np.unique(rows.unit, return_inverse=True)[1] if setup.clustered else None
     expected = np.concatenate([best.outcome.predict(setup, batch) for batch in batches])

@@ -33,6 +33,7 @@ _OPTIMISE_NOTHING = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
 _LOOPBACK = "127.0.0.1"
 _MEMORY_SHARE = 3  # Java may take a third of the memory, which leaves room for the Python workers
 _GIGABYTE = 2**30
+_BYTES_PER_SLOT = 2 * _GIGABYTE  # for a task's Python worker, and for its share of Java
 # Set by spark-submit, Spark Connect and Databricks, whose settings are theirs to choose.
 _LAUNCHER_VARIABLES = ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE", "DATABRICKS_RUNTIME_VERSION")
 # Set where a server holds the catalog.
@@ -100,7 +101,8 @@ def local_settings(for_small_input: bool = False, java: int = 17) -> dict[str, s
         if java >= 17:
             java_options.append(_OPTIMISE_QUERIES_EARLY)
     return {
-        "spark.master": f"local[{cores}]",
+        "spark.master": f"local[{_task_slots(cores)}]",
+        "spark.default.parallelism": str(cores),
         "spark.driver.memory": f"{max(1, _memory_bytes() // _MEMORY_SHARE // _GIGABYTE)}g",
         "spark.driver.extraJavaOptions": " ".join(java_options),
         "spark.sql.shuffle.partitions": str(cores if for_small_input else 2 * cores),
@@ -115,6 +117,12 @@ def local_settings(for_small_input: bool = False, java: int = 17) -> dict[str, s
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
     }
+
+
+def _task_slots(cores: int) -> int:
+    """One more than the cores, memory allowing. Five long tasks then share two or four cores, and leave none idle."""
+    has_room = _memory_bytes() >= _BYTES_PER_SLOT * (cores + 1)
+    return cores + 1 if has_room and cores > 1 else cores
 
 
 def _daemon_settings(modules: Sequence[str]) -> dict[str, str]:

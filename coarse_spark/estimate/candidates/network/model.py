@@ -15,6 +15,8 @@ from coarse_spark.estimate.candidates.interface import CurveModel
 from coarse_spark.estimate.candidates.network.layers import Layers
 from coarse_spark.estimate.regression.terms import Term, expand_by_column
 
+_BATCH_ROWS = 500  # so that the hidden layers stay in the processor's cache
+
 
 @dataclass(frozen=True)
 class Network:
@@ -33,7 +35,9 @@ class Network:
     def linear(self, inputs: Array) -> Array:
         """Predict each factor's linear predictor in each arm: (N, terms) -> (F, A, N)."""
         factors, pattern_count, _ = self.patterns.shape
-        coefficients = self.layers.forward(inputs).outputs.T.reshape(factors, pattern_count, len(inputs))
+        batches = np.array_split(inputs, 1 + len(inputs) // _BATCH_ROWS)
+        outputs = np.concatenate([self.layers.forward(batch).outputs for batch in batches])
+        coefficients = outputs.T.reshape(factors, pattern_count, len(inputs))
         return self.patterns.transpose(0, 2, 1) @ coefficients + self.constants[:, :, None]
 
     def to_json(self) -> Json:
