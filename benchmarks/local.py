@@ -33,6 +33,7 @@ from coarse_spark.data.specs.text import categories_spec, market_spec, text_spec
 from coarse_spark.data.values import checksums, texts
 from coarse_spark.estimate.crossfit import first_step, model_doubts, scored_columns, setup_of
 from coarse_spark.estimate.fewer_rows import FewerRows, with_smaller_fits
+from coarse_spark.estimate.model import FirstStep
 from coarse_spark.estimate.plan import TrainingPlan
 from coarse_spark.estimate.scoring import score_rows
 from coarse_spark.estimate.training import train
@@ -103,7 +104,7 @@ class LocalCustomers(Customers):
 
 def examined(table: pd.DataFrame, config: dict) -> Examination:
     """What the checks that need no model find."""
-    return _run(table, config, None, checks_only=True)
+    return _run(table, config, None, until="checks")
 
 
 def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tuple[Policy, dict, list[str]]:
@@ -116,17 +117,23 @@ def fit(table: pd.DataFrame, config: dict, keys: np.ndarray | None = None) -> tu
 
 def check(table: pd.DataFrame, config: dict) -> list[Doubt]:
     """The doubts and warnings that need no model."""
-    return _run(table, config, None, checks_only=True).doubts
+    return _run(table, config, None, until="checks").doubts
 
 
 def learning(table: pd.DataFrame, config: dict) -> pd.DataFrame:
     """The table `learning_curve`, for an experiment that is large enough for one."""
-    return _run(table, config, None, learning_only=True)
+    return _run(table, config, None, until="learning curve")
 
 
-def _run(
-    table: pd.DataFrame, config: dict, keys: np.ndarray | None, checks_only: bool = False, learning_only: bool = False
-):
+def first_fold(table: pd.DataFrame, config: dict) -> FirstStep:
+    """The model that is learnt without the first fold, as a whole fit would learn it."""
+    return _run(table, config, None, until="first fold")
+
+
+def _run(table: pd.DataFrame, config: dict, keys: np.ndarray | None, until: str | None = None):
+    """A whole fit, or only what it has found at the point that `until` names."""
+    checks_only = until == "checks"
+    learning_only = until == "learning curve"
     settings = Settings(**{key: value for key, value in config.items() if key not in ("bad_rows", "customers")})
     settings = settings.as_tested(local_arms.as_tested(table, settings.experiment_spec()))
     experiment = settings.experiment
@@ -168,7 +175,7 @@ def _run(
     eligible = [offer_type.eligible for offer_type in parameters.types]
     found = examine(survey, design, features, spec, names, eligible, covariates, repeats)
     codes = unordered_codes(survey.sample, features, found.design, spec)
-    if codes and found.copies_by_outcome is None and not (checks_only or learning_only):
+    if codes and found.copies_by_outcome is None and not until:
         stated = config["experiment"] | {"categories": codes}
         policy, record, warnings = fit(all_table, config | {"experiment": stated}, keys)
         return policy, record, [*warnings, codes_warning(codes)]
@@ -199,6 +206,8 @@ def _run(
     )
     modelled = rows.assign(outcome=rows["modelled_outcome"])
     plan = TrainingPlan.of(setup, experiment.folds)
+    if until == "first fold":
+        return first_step(setup, train(LocalRunner(modelled), setup, replace(plan, folds=1)).models)
     fewer = FewerRows.planned(setup, plan, found.sampling.cluster_size) if learning_only else None
     by_fold, smaller = train(LocalRunner(modelled), setup, plan, fewer)
     model = first_step(setup, by_fold)

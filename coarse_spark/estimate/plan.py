@@ -25,7 +25,7 @@ CHUNK_BYTES = 500_000_000  # keeps a Python worker under 1 GB
 _BYTES_PER_ROW = 220  # of a chunk as it is learnt from, besides the two below
 _BYTES_PER_FEATURE = 18
 _BYTES_PER_TEXT = 60  # for the indicators of its categories
-_CHUNKS_PER_TASK = 3  # one model of many rows is better than the mean of several, so tasks are added only past this
+_CHUNKS_PER_TASK = 6  # sharing a fold among tasks takes two more scans and gives no better a model, so only past this
 _MOST_TASKS = 4  # for a fold; each adds a network and trees to the policy, and time to every assignment
 _FINE_DIGITS = 4_096  # a draw's digits past this place say nothing of the window that it lies in
 

@@ -154,16 +154,18 @@ def _market_results(
 
 def _segments(space: OfferSpace, solution: Solution, design: Design | None) -> list[Segment]:
     segments = []
-    for number, (offer, sums) in enumerate(zip(solution.rule.menu, solution.sums[OFFERED], strict=True), start=1):
+    profits = space.profit(solution.rule.menu, solution.sums[OFFERED])
+    costs = space.cost(solution.rule.menu, solution.sums[OFFERED])
+    for slot, (offer, sums) in enumerate(zip(solution.rule.menu, solution.sums[OFFERED], strict=True)):
         name, level = describe(space, offer)
         segment = Segment(
-            segment=number,
+            segment=slot + 1,
             offer=str(name),
             level=level,
             levels=space.levels_of(offer),
             customers=round(sums[space.layout.count]),
-            profit=float(space.profit(offer, sums)),
-            cost=float(space.cost(offer, sums)),
+            profit=float(profits[slot]),
+            cost=float(costs[slot]),
             extrapolated=space.extrapolates(offer, sums),
         )
         if design:

@@ -102,6 +102,7 @@ class LloydRun:
     Attributes:
         menus: The menus that go into the next pass. None are left when the run has converged.
         best: The best solution that a pass has measured.
+        promised: What the next pass should add to its profit. It is infinite where that pass must be made.
     """
 
     best: Solution
@@ -114,6 +115,7 @@ class LloydRun:
         self.sample = sample
         self._is_delivered = is_delivered
         self.menus = self._rounded_and_ordered(menus)
+        self.promised = np.inf
         self._last_pass: lloyd.Evaluated | None = None
         self.history: list[float] = []
         self.rivals: list[tuple[Array, float]] = []
@@ -201,6 +203,8 @@ class LloydRun:
         # large as the change that was predicted.
         could_be_best = predicted + np.abs(predicted - profits) >= predicted.max()
         kept = goes_on & could_be_best
+        if not is_first_pass:
+            self.promised = predicted_gain
         self._last_pass = (self.menus[kept], sums[kept])
         self.menus = self._rounded_and_ordered(proposals[kept])
 
@@ -267,18 +271,21 @@ class PaperRun(LloydRun):
             self.menus = self._rounded_and_ordered(lloyd.paper_lloyd(space, self.menus, sums_of, _SAMPLE_ITERATIONS))
 
 
-def converge(customers: Passes, runs: Sequence[LloydRun], tolerance: float) -> None:
+def converge(customers: Passes, runs: Sequence[LloydRun], tolerance: float, straggler_tolerance: float = 0.0) -> None:
     """Advance all the runs in the same passes, until each has converged.
 
     Args:
         customers: All the customers.
         runs: The runs. Each is left with its `solution`.
         tolerance: A run stops when another pass would add less than this share of its profit.
+        straggler_tolerance: A few slow markets get no pass of their own if each would add less than this share of its
+            profit, and together they would add less than `tolerance` of all the markets'.
     """
-    while True:
+    by_problem: dict[object, list[LloydRun]] = {}
+    for run in runs:
+        by_problem.setdefault((run.space, run.menus.shape[1]), []).append(run)
+    while any(_is_worth_a_pass(of_problem, tolerance, straggler_tolerance) for of_problem in by_problem.values()):
         active = [run for run in runs if len(run.menus)]
-        if not active:
-            return
         results = customers.run([(run.query(customers.width), run.readable_sums(customers.width)) for run in active])
         # Runs of one class, space, size and prices take their next step in the same array operations.
         alike: dict[object, dict[LloydRun, Array]] = {}
@@ -289,3 +296,13 @@ def converge(customers: Passes, runs: Sequence[LloydRun], tolerance: float) -> N
         for sums_by_run in alike.values():
             alike_runs = list(sums_by_run)
             alike_runs[0].absorb_all(alike_runs, list(sums_by_run.values()), tolerance)
+
+
+def _is_worth_a_pass(runs: Sequence[LloydRun], tolerance: float, straggler_tolerance: float) -> bool:
+    """Whether the markets' runs for one problem promise enough, by the rules of `converge`."""
+    active = [run for run in runs if len(run.menus)]
+    if not active:
+        return False
+    if any(run.promised == np.inf or run.promised > straggler_tolerance * abs(run.best.profit) for run in active):
+        return True
+    return sum(run.promised for run in active) > tolerance * sum(abs(run.best.profit) for run in runs)

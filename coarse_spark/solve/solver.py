@@ -24,6 +24,7 @@ _LOOSEST_TOLERANCE = 2e-5
 # passes.
 _TOLERANCE_TIMES_SAMPLE_ROWS = 0.2
 _TOLERANCE_TIMES_MARKET_ROWS = 0.1  # over the largest market's rows; only after `Solver.sharpen`
+_STRAGGLER_TOLERANCE = 2e-4  # of one market's profit, where a pass would add too little to all the markets' together
 
 
 @dataclass(frozen=True)
@@ -87,11 +88,13 @@ class Solver:
         self._pricings: dict[MarketGroup, Pricing] = {}
         largest_sample = max(len(sample) for sample in self.samples)
         self._tolerance = min(_LOOSEST_TOLERANCE, _TOLERANCE_TIMES_SAMPLE_ROWS / largest_sample)
+        self._straggler_tolerance = _STRAGGLER_TOLERANCE
 
     def sharpen(self) -> None:
         """Converge to within the bootstrap's noise, or its draws would drift away from the menu."""
         largest_market = max(market.rows for market in self.customers.markets)
         self._tolerance = min(self._tolerance, _TOLERANCE_TIMES_MARKET_ROWS / largest_market)
+        self._straggler_tolerance = 0.0
 
     def solve(
         self, problems: Sequence[Problem], starts: Starts | None = None, passes: Passes | None = None
@@ -115,7 +118,8 @@ class Solver:
             if starts is None or group.markets[0] in starts[problem]
         ]
         proposals = self._search(cases, starts or {})
-        converge(passes, [run for proposal in proposals for run in proposal.begin_lloyd()], self._tolerance)
+        runs = [run for proposal in proposals for run in proposal.begin_lloyd()]
+        converge(passes, runs, self._tolerance, self._straggler_tolerance)
         by_case = exact_solutions(passes, proposals)
 
         solutions: Solutions = {problem: {} for problem in problems}

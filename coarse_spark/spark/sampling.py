@@ -4,6 +4,7 @@ A third of a sample is uniform, a third follows customers' profit and a third th
 a few who carry most of the money cannot escape it.
 """
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -147,21 +148,26 @@ def fair_share(counts: Sequence[int], rows: int, total: int) -> int:
 
 def _with_market_values(frame: DataFrame, markets: Sequence[Market], values: Array, names: Sequence[str]) -> DataFrame:
     """`frame` with a row of the (markets, names) `values` beside each market's customers."""
-    literals = [[f"double('{value!r}')" for value in row] for row in values.tolist()]
     if "market" not in frame.columns:
-        return frame.selectExpr("*", *(f"{value} AS {name}" for value, name in zip(literals[0], names, strict=True)))
-    rows = ", ".join(f"({market.code}L, {', '.join(row)})" for market, row in zip(markets, literals, strict=True))
-    table = frame.sparkSession.sql(f"SELECT * FROM VALUES {rows} AS markets(market, {', '.join(names)})")
+        pairs = zip(values[0].tolist(), names, strict=True)
+        return frame.selectExpr("*", *(f"double('{value!r}') AS {name}" for value, name in pairs))
+    # One literal of JSON, as Spark is slow to plan thousands of numbers.
+    records = [
+        dict(zip(["market", *names], [market.code, *row], strict=True))
+        for market, row in zip(markets, values.tolist(), strict=True)
+    ]
+    schema = f"array<struct<market: long, {', '.join(f'{name}: double' for name in names)}>>"
+    table = frame.sparkSession.range(0, 1, 1, 1).select(F.inline(F.from_json(F.lit(json.dumps(records)), schema)))
     return frame.join(F.broadcast(table), "market")
 
 
-def _split_by_market(rows: pd.DataFrame, markets: Sequence[Market], order: str) -> list[pd.DataFrame]:
-    """Each market's rows, sorted by the column `order`."""
-    rows = rows.iloc[np.argsort(rows[order].to_numpy())]
+def _places_by_market(rows: pd.DataFrame, markets: Sequence[Market], order: Array) -> list[Array]:
+    """The places of each market's rows, sorted by their (N,) values in `order`."""
     if "market" not in rows:
-        return [rows]
-    places = rows.groupby("market").indices
-    return [rows.iloc[places.get(market.code, [])] for market in markets]
+        return [np.argsort(order)]
+    by_code = rows.groupby("market").indices
+    unsorted = [by_code.get(market.code, np.zeros(0, dtype=int)) for market in markets]
+    return [places[np.argsort(order[places])] for places in unsorted]
 
 
 def draw_samples(
@@ -210,16 +216,17 @@ def draw_samples(
         chance = f"{alongside.chance(markets)!r}D"
         either = frame.where(f"draw < greatest(cutoff * importance, {chance})")
         packed = [f"IF(draw < {chance}, {name}, NULL) AS {name}" for name in UNIFORM_COLUMNS]
-        both = to_pandas(either.selectExpr(*kept, "draw", f"{_IS_TAKEN} AS is_taken", *packed))
-        uniform_rows = alongside.unpacked(both[both[_UNIFORM_NUMBERS].notna()])
-        taken = both.loc[both["is_taken"], [*kept, "draw"]]
+        drawn = to_pandas(either.selectExpr(*kept, "draw", *packed))
+        uniform_rows = alongside.unpacked(drawn[drawn["draw"] < alongside.chance(markets)])
     else:
-        taken = to_pandas(frame.where(_IS_TAKEN).selectExpr(*kept, "draw"))
-    taken = taken.assign(rank=taken["draw"] / taken["importance"])
+        drawn = to_pandas(frame.where(_IS_TAKEN).selectExpr(*kept, "draw"))
+    columns = {name: drawn[name].to_numpy() for name in kept}
+    columns["rank"] = drawn["draw"].to_numpy() / columns["importance"]
 
     samples = []
-    for market_rows, cutoff in zip(_split_by_market(taken, markets, "rank"), cutoffs, strict=True):
-        batch = Batch(parameters, {name: market_rows[name].to_numpy() for name in market_rows})
+    for places, cutoff in zip(_places_by_market(drawn, markets, columns["rank"]), cutoffs, strict=True):
+        taken = places[columns["rank"][places] < cutoff]
+        batch = Batch(parameters, {name: values[taken] for name, values in columns.items()})
         samples.append(Sample.of(batch, float(cutoff)))
     return samples, uniform_rows
 
@@ -239,8 +246,8 @@ def draw_evenly(frame: DataFrame, markets: Sequence[Market], rows: int, total: i
     rows = fair_share([market.rows for market in markets], rows, total)
     chances = np.array([[rows / market.rows] for market in markets])
     frame = _with_market_values(frame.drop("market_name", "market_fold"), markets, chances, ["chance"])
-    taken = frame.where(uniform(F.col("key")) < F.col("chance"))
-    return _split_by_market(to_pandas(taken), markets, "key")
+    taken = to_pandas(frame.where(uniform(F.col("key")) < F.col("chance")))
+    return [taken.iloc[places] for places in _places_by_market(taken, markets, taken["key"].to_numpy())]
 
 
 def _importance_sql(space: OfferSpace, parameters: Parameters) -> tuple[str, str]:

@@ -12,7 +12,7 @@ from coarse_spark.core.tasks import Task
 from coarse_spark.spark.frames import to_pandas
 
 _SECONDS_WORTH_A_JOB = 0.8  # a job costs about a third of this, and two cores save half
-_BYTES_PER_JOB = 48 * 2**20  # well within the 128 MiB of a Spark Connect message
+_BYTES_PER_JOB = 80 * 2**20  # well within the 128 MiB of a Spark Connect message
 _GOLDEN_SECTION = (5**0.5 - 1) / 2  # its multiples spread most evenly between 0 and 1
 
 Work = Callable[[], Any]

@@ -21,7 +21,7 @@ from coarse_spark.spark.queries import Query
 
 _NEAR_ROWS = 16_000  # the most that a pass samples for one search
 _ALL_NEAR_ROWS = 200_000  # for all searches together
-_FEWEST_NEAR_ROWS = 3_000  # for one, however many there are
+_FEWEST_NEAR_ROWS = 3_000  # for a search of all the markets, however many there are
 _EQUAL_PART = 0.5  # a market gets at least this much of an equal part of its search's sample
 _PAIR_QUOTA = 0.35  # of a market's sample, shared equally among the pairs of options, and again by their customers
 _BACKGROUND = 4  # however far from a tie, a customer's chance is at least the sample's share divided by this
@@ -192,8 +192,11 @@ def keep_limits(customers: Passes, searches: Sequence[LimitedMenus]) -> None:
     _sum_again(customers, [search for search in searches if search.solutions])
     active = [search for search in searches if search.rules]
     while active:
-        rows = int(np.clip(_ALL_NEAR_ROWS / len(active), _FEWEST_NEAR_ROWS, _NEAR_ROWS))
-        results = customers.run([search.queries(customers, rows) for search in active])
+        queries = []
+        for search in active:
+            fewest = _FEWEST_NEAR_ROWS * len(search.markets) / len(customers.markets)
+            queries.append(search.queries(customers, int(np.clip(_ALL_NEAR_ROWS / len(active), fewest, _NEAR_ROWS))))
+        results = customers.run(queries)
         for search, search_results in zip(active, results, strict=True):
             search.absorb(search_results)
         active = [search for search in searches if search.rules]

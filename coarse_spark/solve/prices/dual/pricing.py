@@ -11,7 +11,7 @@ from coarse_spark.core.offers import padded
 from coarse_spark.core.prices.dual import PricedMenus, money_scale_of
 from coarse_spark.core.tasks import Task
 from coarse_spark.solve.lloyd_passes import Solution
-from coarse_spark.solve.prices.dual.full import full_within_limits
+from coarse_spark.solve.prices.dual.full import full_within_limits, full_without_limits
 from coarse_spark.solve.prices.dual.menu_search import ROUGH_TOLERANCE, SECONDS_PER_SLOT, MenuSearch
 from coarse_spark.solve.prices.dual.mixing import mix
 from coarse_spark.solve.prices.dual.passes import LimitedMenus, keep_limits
@@ -72,7 +72,9 @@ class DualPricing(Pricing):
         return conflicting(space, self.samples, size, self.group.limits)
 
     def full_personalisation(self, space: OfferSpace) -> Analysis[dict[int, Full]]:
-        """Bound it by the samples' prices."""
+        """Bound it by the samples' prices. Floors do not apply to it, so without caps there are none to find."""
+        if not self.group.limits.caps:
+            return full_without_limits(space.for_full_personalisation(), self.group.markets)
         return full_within_limits(space.for_full_personalisation(), self.group, self.samples, self._long_menu(space))
 
     def sampled_full_profit(self, space: OfferSpace) -> float:
@@ -119,14 +121,35 @@ class _DualProposal(Proposal):
 
     @classmethod
     def settle(cls, passes: Passes, proposals: Sequence["_DualProposal"]) -> list[list[Solution]]:
-        all_menus = [proposal._limited_menus() for proposal in proposals]
-        keep_limits(passes, all_menus)
-        return [menus.solutions or [] for menus in all_menus]
+        by_proposal = [proposal._limited_menus() for proposal in proposals]
+        keep_limits(passes, [menus for parts in by_proposal for menus in parts])
+        return [_joined_solutions(parts) for parts in by_proposal]
 
-    def _limited_menus(self) -> LimitedMenus:
+    def _limited_menus(self) -> list[LimitedMenus]:
+        """One for the group; or one for each market, if they share no limit, so that none waits for another's luck."""
         search = self.search
         group = self.pricing.group
         samples = self.pricing.samples
+        are_whole = all(sample.is_whole for sample in samples)
+        if len(samples) > 1 and not group.limits.are_shared and not are_whole:
+            return [self._of_market(place) for place in range(len(samples))]
         if self.may_change_menus:
-            return limited_menus(search, group, samples)
-        return LimitedMenus(search.space, group, samples, search.best, search.money_scale)
+            return [limited_menus(search, group, samples)]
+        return [LimitedMenus(search.space, group, samples, search.best, search.money_scale)]
+
+    def _of_market(self, place: int) -> LimitedMenus:
+        search = self.search
+        group = self.pricing.group
+        sample = self.pricing.samples[place]
+        menus = search.best.menus[[place]]
+        prices = search.best.prices[group.limits.places(place, menus.shape[1])]
+        start = PricedMenus(menus, prices, float(sample.values(search.space, menus)[0]))
+        alone = MarketGroup((group.markets[place],), group.limits.of_market(place))
+        return LimitedMenus(search.space, alone, [sample], start, search.money_scale)
+
+
+def _joined_solutions(parts: Sequence[LimitedMenus]) -> list[Solution]:
+    """Every market's solution, or none if some market cannot keep its limits."""
+    if not all(menus.solutions for menus in parts):
+        return []
+    return [solution for menus in parts for solution in menus.solutions or []]

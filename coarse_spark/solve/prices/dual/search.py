@@ -223,17 +223,26 @@ def _search_market(
     breadth: _Breadth,
 ) -> PricedMenus:
     """One market's best menu within its own limits, tidied. If the plain search's keeps them, no other can beat it."""
-    plain = search_markets(space, [sample], size, QUICK_EFFORT, [start])[0][:1]  # (1, L, D)
-    amounts = limits.amounts(plain)
-    uses, _ = limits.uses(space, plain, list(sample.sums(space.scoring(plain))))
-    if (uses <= amounts).all():
+    plain = _plain_menu(space, sample, size, limits, start)
+    if plain is not None:
         head = sample.head(breadth.fine_rows or ROUGH_ROWS)
         search = MenuSearch(space, [head], limits, money_scale_of(space, [sample]), ROUGH_TOLERANCE)
-        if search.consider(plain, np.zeros(len(amounts))).is_feasible:
+        if search.consider(plain, np.zeros(len(limits.amounts(plain)))).is_feasible:
             search.tidy()
             return search.best
     full = price_every_offer(space, [sample], limits)
     return _search_together(space, [sample], size, limits, full, [start], breadth).best
+
+
+def _plain_menu(space: OfferSpace, sample: Sample, size: int, limits: Limits, start: Array | None) -> Array | None:
+    """The (1, L, D) best menu without limits, if it happens to keep them. A search of few rows shows if it may."""
+    row_counts = [ROUGH_ROWS, len(sample)] if len(sample) > ROUGH_ROWS else [len(sample)]
+    for rows in row_counts:
+        menus = search_markets(space, [sample.head(rows)], size, QUICK_EFFORT, [start])[0][:1]
+        uses, _ = limits.uses(space, menus, list(sample.sums(space.scoring(menus))))
+        if (uses > limits.amounts(menus)).any():
+            return None
+    return menus
 
 
 def _search_together(
