@@ -35,7 +35,7 @@ SUITES = {
     "memory": "the peak memory of a worker that trains a full shard",
     "passes": "the time and the bytes shuffled of one pass and one fit",
     "workers": "200 markets with 100 bootstrap draws, on two one-core workers against one",
-    "scale": "time and memory up to 120 million rows, and at the paper's size (needs 10 GB of disk)",
+    "scale": "time and memory at ten times the rows, features, markets and arms (needs 10 GB of disk)",
 }
 
 

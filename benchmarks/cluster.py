@@ -20,6 +20,7 @@ from pathlib import Path
 import pyspark
 
 LOOPBACK = "127.0.0.1"
+QUICK_JAVA = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"  # for several JVMs that share the machine, each for a minute
 SPARK_HOME = Path(pyspark.__file__).parent
 _START_SECONDS = 120  # a daemon takes about 3 on an idle machine
 _POLL_SECONDS = 0.1

@@ -73,14 +73,15 @@ class LocalCustomers(Customers):
     def sample(self, rows: int, total: int) -> list[Sample]:
         """Each market whole."""
         samples = []
-        for columns in self._columns:
+        for market, columns in zip(self.markets, self._columns, strict=True):
             count = len(columns["key"])
             ranked = columns | {
                 "importance": np.full(count, 1 / count),
                 "rank": count * hashing.uniform(columns["key"]),
             }
             order = np.argsort(ranked["rank"])
-            samples.append(Sample.of(Batch(self.parameters, {name: ranked[name][order] for name in ranked}), np.inf))
+            batch = Batch(self.parameters, {name: ranked[name][order] for name in ranked})
+            samples.append(Sample.of(batch, np.inf, market.customers))
         return samples
 
     def run_tasks(self, tasks):

@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 
@@ -22,6 +22,14 @@ def in_turns(works: Sequence[Callable[[], Any]], rounds: int) -> list[float]:
     """Each one's median time. They take turns, so that a machine whose speed drifts favours none."""
     seconds = [[timed(work)[0] for work in works] for _ in range(rounds)]
     return [statistics.median(own) for own in zip(*seconds, strict=True)]
+
+
+def chosen_cases(names: Collection[str]) -> list[str]:
+    """Those of a suite's cases that CASES names, as in CASES=quick,scans. Without it, all of them."""
+    chosen = os.environ.get("CASES", ",".join(names)).split(",")
+    if unknown := set(chosen) - set(names):
+        raise SystemExit(f"CASES: there is no {', '.join(unknown)}. Choose from {', '.join(names)}.")
+    return chosen
 
 
 def show(label: str, *figures: str) -> None:

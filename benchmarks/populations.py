@@ -64,6 +64,37 @@ def experiment(rows: int, seed: int = 0, features: int = 20) -> Simulation:
     return Simulation.of(x, arm, truth, untreated, lowest=(1, 2))
 
 
+def many_types(rows: int, types: int, seed: int = 0) -> tuple[pd.DataFrame, dict]:
+    """Known curves for any number of offer types, and the settings that solve them."""
+    rng = np.random.default_rng(seed)
+    shared = rng.standard_normal(rows)
+    columns = {"id": np.arange(rows)}
+    for d in range(types):
+        columns[f"beta_t{d}"] = np.exp(1 + 0.2 * shared + 0.3 * rng.standard_normal(rows))
+        columns[f"alpha_t{d}"] = rng.normal(-0.3, 0.1, rows)
+    return pd.DataFrame(columns), {"id": "id", "offers": {f"t{d}": {"max": 5, "cost": 1} for d in range(types)}}
+
+
+def many_arms(rows: int, types: int = 2, features: int = 20, seed: int = 0) -> tuple[pd.DataFrame, dict]:
+    """An experiment with a control group and any number of offer types, at four levels each; and its settings."""
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((features, rows), dtype=np.float32)
+    arm = rng.integers(0, 1 + 4 * types, rows)
+    offer_type, step = np.divmod(arm - 1, 4)
+    level = np.where(arm > 0, step + 2.0, 0.0)
+    driver = x[(1 + offer_type) % features, np.arange(rows)]  # each type's response follows a feature of its own
+    effect = np.where(arm > 0, 2.7 * np.exp(0.35 * driver) * np.log1p(level) - 0.3, 0)
+    names = [f"x{place}" for place in range(features)]
+    frame = pd.DataFrame(x.T, columns=names).assign(
+        id=np.arange(rows),
+        offer=np.array([*(f"t{d}" for d in range(types)), "control"])[offer_type],
+        level=level,
+        sales=20 + 5 * x[0] + 3 * np.abs(x[4]) + effect + 6 * rng.standard_normal(rows),
+    )
+    keys = {"outcome": "sales", "offer": "offer", "level": "level", "features": names}
+    return frame, {"id": "id", "offers": {f"t{d}": {"cost": 1} for d in range(types)}, "experiment": keys}
+
+
 def saved(frame: pd.DataFrame, path: Path) -> str:
     path.parent.mkdir(parents=True, exist_ok=True)
     frame.to_parquet(path, index=False, row_group_size=150_000)

@@ -1,90 +1,121 @@
-"""Each case runs in a process of its own, warmed on a small input, so that its peak memory is its own. Linux only."""
+"""Time and memory at usual sizes, and with ten times as much of one thing. CASES may name some of the cases.
+
+Each runs in a process of its own, on uncached Parquet, so that its peak memory is its own. A *solve* is a fit from
+known curves, in a session that has been warmed on a small input. A *run* is `coarse-spark run` on an experiment, from
+Spark's start to the report and MLflow.
+"""
 
 import json
-import os
-import subprocess
+import shutil
 import sys
-import time
-from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
-from benchmarks import populations
-from benchmarks.measuring import show, timed
+from benchmarks import populations, scans
+from benchmarks.measuring import chosen_cases, show, timed
+from benchmarks.peaks import run_with_peaks
+
+_USUAL_ROWS = 100_000  # of an experiment
+_FIGURES = "figures: "  # begins the line on which a process reports
 
 
 def main(folder: Path) -> None:
-    settings, seconds = populations.SETTINGS["promotions"], {}
-    for parts in (1, 10, 100):
-        config = settings | {"input": populations.saved_promotions(parts, folder / "scale")}
-        seconds[parts] = _case(f"solve, {parts * populations.PAPER_ROWS:,} rows", "solve", config, folder)
-    show("solve, ten times the rows", f"{seconds[10] / seconds[1]:.1f} times the time")
+    cases = {
+        "solve": partial(_solve_promotions, folder, parts=1),
+        "solve_rows": partial(_solve_promotions, folder, parts=10),
+        "solve_more_rows": partial(_solve_promotions, folder, parts=100),
+        "solve_markets": partial(_solve_in_markets, folder, 200),
+        "solve_more_markets": partial(_solve_in_markets, folder, 2_000),
+        "solve_types": partial(_solve_types, folder, 20),
+        "run": partial(_run, folder),
+        "run_rows": partial(_run, folder, rows=10 * _USUAL_ROWS),
+        "run_features": partial(_run, folder, features=200),
+        "run_markets": partial(_run, folder, markets=200),
+        "run_arms": partial(_run, folder, types=20),
+        "run_most_features": partial(_run, folder, features=1_000),
+        "run_everything": partial(_run_with_everything, folder),
+        "paper": partial(_run, folder, rows=1_213_390, features=126),
+    }
+    for name in chosen_cases(cases):
+        cases[name]()
 
-    for rows, features, job in ((200_000, 20, "estimate"), (2_000_000, 20, "estimate"), (1_213_390, 126, "run")):
-        simulation = populations.experiment(rows, features=features)
-        config = simulation.settings(input=populations.saved(simulation.data, folder / f"experiment-{rows}.parquet"))
-        del simulation
-        seconds[rows] = _case(f"{job}, {rows:,} rows by {features} features", job, config, folder)
-    show("estimate, ten times the rows", f"{seconds[2_000_000] / seconds[200_000]:.1f} times the time")
-    with_everything(folder)
+
+def _solve_promotions(folder: Path, parts: int) -> None:
+    path = populations.saved_promotions(parts, folder / f"promotions_{parts}")
+    config = populations.SETTINGS["promotions"] | {"input": path}
+    _measure(f"solve, {parts * populations.PAPER_ROWS:,} rows", "solve", config, folder)
 
 
-def with_everything(folder: Path) -> None:
+def _solve_in_markets(folder: Path, markets: int) -> None:
+    frame = populations.promotions(populations.PAPER_ROWS)
+    frame["market"] = "m" + (frame["id"] % markets).astype(str)
+    config = populations.SETTINGS["promotions"] | {"market": "market"}
+    config["input"] = populations.saved(frame, folder / "input.parquet")
+    _measure(f"solve, {markets:,} markets", "solve", config, folder)
+
+
+def _solve_types(folder: Path, types: int) -> None:
+    frame, config = populations.many_types(populations.PAPER_ROWS, types)
+    config["input"] = populations.saved(frame, folder / "input.parquet")
+    _measure(f"solve, {types} types", "solve", config, folder)
+
+
+def _run(folder: Path, rows: int = _USUAL_ROWS, features: int = 20, types: int = 2, markets: int = 1) -> None:
+    frame, config = populations.many_arms(rows, types, features)
+    if markets > 1:
+        frame["market"] = "m" + (frame["id"] % markets).astype(str)
+        config["market"] = "market"
+    config["input"] = populations.saved(frame, folder / "input.parquet")
+    del frame
+    _measure(f"run, {rows:,} by {features}, {4 * types + 1} arms, {markets} markets", "run", config, folder)
+
+
+def _run_with_everything(folder: Path) -> None:
     """Limits, rules and clusters at once."""
-    seconds = []
-    for rows in (100_000, 1_000_000):
-        simulation = populations.experiment(rows)
-        data = simulation.data.assign(store=simulation.data["id"] // 20)
-        config = simulation.settings(input=populations.saved(data, folder / f"stores-{rows}.parquet"), budget=rows)
-        config["experiment"]["cluster"] = "store"
-        config |= {"limits": {"max_offered": rows // 2}, "rules": {"depth": 3, "features": simulation.features}}
-        seconds.append(_case(f"limits, rules and clusters, {rows:,} rows", "run", config, folder))
-    show("the same, ten times the rows", f"{seconds[1] / seconds[0]:.1f} times the time")
+    frame, config = populations.many_arms(_USUAL_ROWS)
+    config["input"] = populations.saved(frame.assign(store=frame["id"] // 20), folder / "input.parquet")
+    config["experiment"]["cluster"] = "store"
+    config["budget"] = _USUAL_ROWS
+    config["limits"] = {"max_offered": _USUAL_ROWS // 2}
+    config["rules"] = {"depth": 3, "features": config["experiment"]["features"]}
+    _measure("run, with limits, rules and clusters", "run", config, folder)
 
 
-def _case(label: str, job: str, config: dict, folder: Path) -> float:
-    config = config | {"output": str(folder / label), "mlflow": {"enabled": False}}
-    command = [sys.executable, "-m", "benchmarks.scale", job, json.dumps(config)]
-    peaks = {"driver's Python": 0, "JVM": 0, "largest Python worker": 0}
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-        while process.poll() is None:
-            for pid in _family(process.pid):
-                with suppress(OSError, KeyError):
-                    status = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
-                    role = list(peaks)[0 if pid == process.pid else 1 if "java" in status["Name"] else 2]
-                    peaks[role] = max(peaks[role], int(status["VmHWM"].split()[0]))
-            time.sleep(1)
-        stages = json.loads(process.communicate()[0])
-    memory = (f"{role} {peak / 1024:,.0f} MB" for role, peak in peaks.items())
-    show(label, *(f"{stage} {value:.1f} s" for stage, value in stages.items()), *memory)
-    return stages.get(job, sum(stages.values()))
+def _measure(label: str, job: str, config: dict, folder: Path) -> None:
+    shutil.rmtree(folder / "out", ignore_errors=True)
+    (folder / "config.yaml").write_text(json.dumps(config | {"output": "out"}))
+    printed, peaks = run_with_peaks([sys.executable, "-m", "benchmarks.scale", job], folder)
+    (line,) = (line for line in printed.splitlines() if line.startswith(_FIGURES))
+    show(label, line.removeprefix(_FIGURES), *(f"{kind} {peak:,.0f} MB" for kind, peak in peaks.items()))
 
 
-def _family(root: int) -> list[int]:
-    parents = {}
-    for pid in filter(str.isdigit, os.listdir("/proc")):
-        with suppress(OSError):
-            parents[int(pid)] = int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
-    family = [root]
-    for member in family:
-        family += [pid for pid, parent in parents.items() if parent == member]
-    return family
-
-
-def _work(job: str, config: dict) -> dict[str, float]:
+def _solving(config: dict) -> str:
     from coarse_spark import CoarsePersonalizer
-    from coarse_spark.pipeline.config_file import load_config
-    from coarse_spark.pipeline.run import run_job
-    from coarse_spark.spark.progress import Progress
     from coarse_spark.spark.session import get_session
 
     spark = get_session()
-    small = CoarsePersonalizer(**populations.SETTINGS["promotions"])
-    timed(lambda: small.fit(spark.createDataFrame(populations.promotions(60_000))), 2)
-    if job == "solve":
-        df = spark.read.parquet(config["input"])
-        return {job: timed(lambda: small.fit(df), 3 if df.count() < 10**7 else 1)[0]}
-    return run_job(load_config(config), spark, Progress(), curves_only=job == "estimate").seconds
+    small = spark.createDataFrame(populations.promotions(60_000))
+    timed(partial(CoarsePersonalizer(**populations.SETTINGS["promotions"]).fit, small), 2)
+    df = spark.read.parquet(config.pop("input"))
+    del config["output"]
+    seconds, _ = timed(partial(CoarsePersonalizer(**config).fit, df), 3 if df.count() < 10**7 else 1)
+    return f"{seconds:.1f} s"
+
+
+def _running(config: dict) -> str:
+    from coarse_spark import cli
+    from coarse_spark.spark.session import get_session
+
+    seconds, _ = timed(partial(cli.main, ["run", "config.yaml"]))
+    stages = json.loads(Path("out/summary.json").read_text())["seconds"]
+    by_stage = ", ".join(f"{stage} {own:.0f}" for stage, own in stages.items())
+    wide = [
+        scan for scan in scans.scans_after(get_session(), -1) if scan.columns >= len(config["experiment"]["features"])
+    ]
+    of_input = sum("input.parquet" in scan.location for scan in wide)
+    return f"{seconds:.0f} s ({by_stage}), wide scans: {of_input} of the input and {len(wide) - of_input} of the curves"
 
 
 if __name__ == "__main__":
-    print(json.dumps(_work(sys.argv[1], json.loads(sys.argv[2]))))
+    work = {"solve": _solving, "run": _running}[sys.argv[1]]
+    print(_FIGURES + work(json.loads(Path("config.yaml").read_text())))

@@ -1,7 +1,7 @@
 """Whole jobs, as a user waits for them.
 
 BASELINE may name a checkout of another version, to take turns with. CASES may name some of the cases, as in
-`CASES=quick,scans`.
+`CASES=quick,scans`. ROUNDS sets how many turns the large runs take.
 """
 
 import json
@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import populations, scans
-from benchmarks.measuring import in_turns, show
+from benchmarks.measuring import chosen_cases, in_turns, show
 
 _DEFAULT_SESSION = """
 from pyspark.sql import SparkSession
@@ -62,20 +62,17 @@ _VERSIONS = {"this": Path(__file__).resolve().parents[1]} | (
 
 
 def main(folder: Path) -> None:
+    rounds = int(os.environ.get("ROUNDS", 2))
     cases = {
         "small": partial(whole_process, folder, 5_000, 20, rounds=3),
         "warm": partial(warm_session, folder),
         "fit": partial(fit_from_curves, folder),
         "csv": partial(checking_a_csv, folder),
         "scans": partial(scan_counts, folder),
-        "quick": partial(whole_process, folder, 1_200_000, 20, rounds=2, effort="quick"),
-        "standard": partial(whole_process, folder, 1_200_000, 20, rounds=2),
-        "paper": partial(whole_process, folder, 1_213_390, 126, rounds=1),
+        "quick": partial(whole_process, folder, 1_200_000, 20, rounds=rounds, effort="quick"),
+        "standard": partial(whole_process, folder, 1_200_000, 20, rounds=rounds),
     }
-    chosen = os.environ.get("CASES", ",".join(cases)).split(",")
-    if unknown := set(chosen) - set(cases):
-        raise SystemExit(f"CASES: there is no {', '.join(unknown)}. Choose from {', '.join(cases)}.")
-    for name in chosen:
+    for name in chosen_cases(cases):
         cases[name]()
 
 

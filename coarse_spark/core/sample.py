@@ -27,6 +27,7 @@ class Sample:
         fingerprints: (N,) the hashes that break ties.
         columns: The (N,) columns that a tree may split on.
         tie_breakers: (N,) what says who explores, where the customers carry it.
+        market_customers: The whole market's customers, if they were counted. The weights only estimate them.
     """
 
     matrix: Array
@@ -37,14 +38,16 @@ class Sample:
     fingerprints: Array
     columns: dict[str, Array] = field(default_factory=dict)
     tie_breakers: Array | None = None
+    market_customers: float | None = None
 
     @classmethod
-    def of(cls, batch: Batch, cutoff: float) -> "Sample":
+    def of(cls, batch: Batch, cutoff: float, market_customers: float | None = None) -> "Sample":
         """Make a sample of the customers that were drawn.
 
         Args:
             batch: Those customers in order of rank, with the columns `importance`, `rank` and `unit`.
             cutoff: The rank below which they were taken.
+            market_customers: How many customers they were drawn from.
 
         Returns:
             The sample.
@@ -59,6 +62,7 @@ class Sample:
             fingerprints=batch.fingerprints,
             columns={name: columns[name] for name in columns if name.startswith(SPLIT_ON)},
             tie_breakers=columns.get("tie_breaker"),
+            market_customers=market_customers,
         )
 
     def __len__(self) -> int:
@@ -109,6 +113,7 @@ class Sample:
             fingerprints=self.fingerprints[places],
             columns={name: self.columns[name][places] for name in self.columns},
             tie_breakers=None if self.tie_breakers is None else self.tie_breakers[places],
+            market_customers=self.market_customers,
         )
 
     def with_copies_merged(self) -> "Sample":

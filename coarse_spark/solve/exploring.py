@@ -51,7 +51,10 @@ class NotExploring(Customers):
     def sample(self, rows: int, total: int) -> list[Sample]:
         """As `Customers.sample`. Each customer is drawn independently, so what remains of a sample is a sample."""
         samples = self._everyone.sample(rows, total)
-        return [self._without_explorers(samples[place]) for place in self.places]
+        return [
+            replace(self._without_explorers(samples[place]), market_customers=market.customers)
+            for place, market in zip(self.places, self.markets, strict=True)
+        ]
 
     def run_tasks(self, tasks: Sequence[Task]) -> Iterator[Any]:
         """As `Customers.run_tasks`."""

@@ -224,10 +224,11 @@ def draw_samples(
     columns["rank"] = drawn["draw"].to_numpy() / columns["importance"]
 
     samples = []
-    for places, cutoff in zip(_places_by_market(drawn, markets, columns["rank"]), cutoffs, strict=True):
+    by_market = _places_by_market(drawn, markets, columns["rank"])
+    for market, places, cutoff in zip(markets, by_market, cutoffs, strict=True):
         taken = places[columns["rank"][places] < cutoff]
         batch = Batch(parameters, {name: values[taken] for name, values in columns.items()})
-        samples.append(Sample.of(batch, float(cutoff)))
+        samples.append(Sample.of(batch, float(cutoff), market.customers))
     return samples, uniform_rows
 
 

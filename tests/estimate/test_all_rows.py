@@ -5,6 +5,7 @@ import subprocess
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -13,15 +14,19 @@ import pytest
 from benchmarks import local
 from benchmarks.local_training import LocalRunner
 from coarse_spark import Policy
+from coarse_spark.data.features import Features
+from coarse_spark.data.specs import ColumnSpec
 from coarse_spark.estimate import plan as planning
+from coarse_spark.estimate import training
 from coarse_spark.estimate.candidates.additive import AdditiveEstimator, AverageEstimator
 from coarse_spark.estimate.candidates.boosting.training import BoostingEstimator
 from coarse_spark.estimate.candidates.interface import CurveModel, Trainer
 from coarse_spark.estimate.candidates.network.training import NetworkEstimator
 from coarse_spark.estimate.candidates.streaming import StreamingEstimator
 from coarse_spark.estimate.plan import TrainingPlan
+from coarse_spark.estimate.shard import train_shard
 from coarse_spark.estimate.shard_model import ShardModel
-from coarse_spark.estimate.tasks import SparkRunner
+from coarse_spark.estimate.tasks import SparkRunner, Task
 from coarse_spark.estimate.training import train
 from tests.estimate.helpers import design_with, prepared, shrink
 
@@ -328,14 +333,63 @@ def test_each_candidate_alone_finds_who_responds_in_each_design(monkeypatch, des
     assert np.mean((is_raised == ((responds > 0) & table.get("may", True)))[is_clear]) > 0.95
 
 
+def test_one_scan_gives_the_models_that_a_scan_for_each_stage_does(monkeypatch):
+    shrink(monkeypatch, shard_rows=4_000, chunk_rows=3_000)
+    setup, rows = experiment(16_000, estimators=(AverageEstimator(), BoostingEstimator()))
+    plan = TrainingPlan.of(setup, 2)
+    assert plan.tasks == 1 and plan.chunks > 1
+    runner = LocalRunner(rows)
+    run = Mock(wraps=runner.run)
+    monkeypatch.setattr(runner, "run", run)
+
+    models = train(runner, setup, plan).models
+
+    assert run.call_count == 1
+    on_shards = [train_shard(setup, [runner.rows[plan.in_shard(fold, runner.rows)]], True) for fold in range(2)]
+    in_stages = training._validated(runner, setup, plan, training._with_all_rows(runner, setup, plan, on_shards))
+    for model, stages in zip(models, in_stages, strict=True):
+        assert model.weights["trees"] > 0
+        assert model.fold.to_json() == stages.on_all.fold.to_json()
+
+
+def test_an_experiment_of_the_papers_size_is_trained_in_one_scan():
+    setup = experiment(100)[0]
+    features = Features(tuple(ColumnSpec(f"x{place}") for place in range(126)))
+    setup = replace(setup, design=design_with([1, 2, 3, 4, 5, 6, 7, 8], rows=135_000), features=features)
+    plan = TrainingPlan.of(setup, 5)
+    assert plan.training_rows == pytest.approx(0.8 * 1_215_000)
+    assert plan.tasks == 1
+
+
+def test_spark_shows_a_task_each_of_its_parts_in_the_order_of_their_keys(spark):
+    keys = np.random.default_rng(0).integers(-(2**63), 2**63 - 1, 300)
+    keys[:4] = [-(2**63), 2**63 - 1, 1, 0]
+    rows = pd.DataFrame({"key": keys, "unit": keys, "arm": 0, "number": np.arange(300)})
+
+    def below(bound):
+        return lambda table: table["number"] < bound
+
+    def all_keys(*parts):
+        return [[key for frame in frames for key in frame["key"]] for frames in parts]
+
+    tasks = [
+        Task([below(100), below(0), below(300)], all_keys),
+        Task([below(0)], all_keys),
+        Task([below(200), below(50)], lambda unread, second: all_keys(second)),
+    ]
+    results = SparkRunner(spark.createDataFrame(rows).repartition(3)).run(tasks)
+    assert results == [[sorted(keys[:100]), [], sorted(keys)], None, [sorted(keys[:50])]]
+
+
 @pytest.mark.slow
-def test_spark_streams_the_same_models_however_the_rows_are_partitioned(spark, monkeypatch):
+@pytest.mark.parametrize(("chunk_rows", "tasks"), [(2_500, 1), (1_500, 2)])
+def test_spark_streams_the_same_models_however_the_rows_are_partitioned(spark, monkeypatch, chunk_rows, tasks):
     """Only the plan is patched, as the executors import the package afresh. The trees need 2,000 rows in a shard."""
     monkeypatch.setattr(planning, "SHARD_ROWS", 6_000)
-    monkeypatch.setattr(planning, "chunk_rows", lambda setup: 2_500)
+    monkeypatch.setattr(planning, "chunk_rows", lambda setup: chunk_rows)
     setup, rows = experiment(24_000, estimators=(AverageEstimator(), BoostingEstimator()))
     plan = TrainingPlan.of(setup, 2)
-    assert plan.tasks > 1 and plan.chunks > 1
+    assert plan.tasks == tasks and plan.chunks > 1
     df = spark.createDataFrame(rows)
     first, second = (train(SparkRunner(part), setup, plan).models for part in (df.coalesce(1), df.repartition(3)))
     for one, other in zip(first, second, strict=True):

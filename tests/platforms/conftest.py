@@ -1,14 +1,22 @@
 import os
+import re
 import signal
 import subprocess
 import sys
 import sysconfig
 from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
+from benchmarks.cluster import standalone_cluster
 from benchmarks.designs import simulate
 from tests.builders import job_config
+
+ROOT = Path(__file__).resolve().parents[2]
+DRIVER_ONLY = ("coarse_spark", "pydantic", "mlflow", "click", "matplotlib", "rich", "jinja2", "yaml")
 
 
 @pytest.fixture
@@ -56,3 +64,32 @@ def launch(tmp_path):
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
         process.wait()
+
+
+@pytest.fixture
+def cluster():
+    variables = {name: value for name, value in os.environ.items() if not name.startswith(("PYSPARK", "PYTHONPATH"))}
+    with standalone_cluster(workers=2, environment=variables) as started:
+        yield started
+
+
+@pytest.fixture
+def executor_python(tmp_path):
+    """A Python with only the libraries that the manual lists for an experiment's executors, and what those require."""
+    row = re.search(r"^\| Executors \| (`numpy`.*)", (ROOT / "docs/deployment.md").read_text(), re.MULTILINE)[1]
+    wanted = [name for name in re.findall(r"`([\w-]+)`", row) if name != "econml"]  # which is for the forest
+    site = tmp_path / "site"
+    site.mkdir()
+    while wanted:
+        distribution = metadata.distribution(wanted.pop())
+        for entry in {file.parts[0] for file in distribution.files} - {"..", "__pycache__", *os.listdir(site)}:
+            (site / entry).symlink_to(distribution.locate_file(entry))
+        for requirement in map(Requirement, distribution.requires or []):
+            if requirement.marker is None or requirement.marker.evaluate({"extra": ""}):
+                wanted.append(requirement.name)
+    script = tmp_path / "executor_python"
+    script.write_text(f'#!/bin/sh\nPYTHONPATH="${{PYTHONPATH:+$PYTHONPATH:}}{site}" exec "{sys.executable}" -S "$@"\n')
+    script.chmod(0o755)
+    probe = f"from importlib.util import find_spec; print([name for name in {DRIVER_ONLY} if find_spec(name)])"
+    assert subprocess.check_output([script, "-c", probe], cwd=tmp_path, env={}, text=True) == "[]\n"
+    return str(script)

@@ -9,29 +9,24 @@ in an environment with Spark 3.5:
 
 import json
 import os
-import re
 import shlex
 import shutil
 import subprocess
 import sys
-from importlib import metadata
 from pathlib import Path
 
 import pandas as pd
 import pyspark
 import pytest
-from packaging.requirements import Requirement
 
 import coarse_spark
-from benchmarks.cluster import SPARK_HOME, standalone_cluster
+from benchmarks.cluster import QUICK_JAVA, SPARK_HOME
 from coarse_spark import InputError
 from coarse_spark.data.storage import files
 from tests.platforms.comparing import assert_same_figures
 from tests.platforms.minio import BUCKET, minio
 
 ROOT = Path(__file__).resolve().parents[2]
-DRIVER_ONLY = ("coarse_spark", "pydantic", "mlflow", "click", "matplotlib", "rich", "jinja2", "yaml")
-QUICK_JAVA = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"  # five JVMs share the machine, each for a minute
 LOG_SETTINGS = """
 rootLogger.level = warn
 rootLogger.appenderRef.console.ref = console
@@ -59,35 +54,6 @@ def tools():
 def store(tools, tmp_path_factory):
     with minio(tools / "minio" / "bin", tmp_path_factory.mktemp("minio")) as started:
         yield started
-
-
-@pytest.fixture
-def cluster():
-    variables = {name: value for name, value in os.environ.items() if not name.startswith(("PYSPARK", "PYTHONPATH"))}
-    with standalone_cluster(workers=2, environment=variables) as started:
-        yield started
-
-
-@pytest.fixture
-def executor_python(tmp_path):
-    """A Python with only the libraries that the manual lists for an experiment's executors, and what those require."""
-    row = re.search(r"^\| Executors \| (`numpy`.*)", (ROOT / "docs/deployment.md").read_text(), re.MULTILINE)[1]
-    wanted = [name for name in re.findall(r"`([\w-]+)`", row) if name != "econml"]  # which is for the forest
-    site = tmp_path / "site"
-    site.mkdir()
-    while wanted:
-        distribution = metadata.distribution(wanted.pop())
-        for entry in {file.parts[0] for file in distribution.files} - {"..", "__pycache__", *os.listdir(site)}:
-            (site / entry).symlink_to(distribution.locate_file(entry))
-        for requirement in map(Requirement, distribution.requires or []):
-            if requirement.marker is None or requirement.marker.evaluate({"extra": ""}):
-                wanted.append(requirement.name)
-    script = tmp_path / "executor_python"
-    script.write_text(f'#!/bin/sh\nPYTHONPATH="${{PYTHONPATH:+$PYTHONPATH:}}{site}" exec "{sys.executable}" -S "$@"\n')
-    script.chmod(0o755)
-    probe = f"from importlib.util import find_spec; print([name for name in {DRIVER_ONLY} if find_spec(name)])"
-    assert subprocess.check_output([script, "-c", probe], cwd=tmp_path, env={}, text=True) == "[]\n"
-    return str(script)
 
 
 @pytest.fixture
@@ -170,6 +136,15 @@ def test_a_fit_survives_a_killed_worker_and_its_policy_is_applied(
     predicted = coarse_spark.Policy.load(local["policy"]).predict(customers.sort_values("id", ignore_index=True))
     pd.testing.assert_frame_equal(assigned[["offer", "level"]], predicted[["offer", "level"]], check_dtype=False)
     assert not [name for name in store.names("shop") if name.startswith(("_", "."))]
+
+    # As if the job had died before it made its run the current one.
+    plan_path = f"shop/offers/runs/{store.names('shop/offers/runs')[0]}/publish.json"
+    store.put(plan_path, json.dumps(json.loads(store.get(plan_path)) | {"undone": ["summary"]}).encode())
+    store.admin.delete_file(f"{BUCKET}/shop/offers/summary.json")
+    publishing = submit("docs/publishing.md", "jobs/publish.py", as_spark_settings, core_site={})
+    print(publishing.communicate()[0])
+    assert publishing.returncode == 0
+    assert json.loads(store.get("shop/offers/summary.json")) == submitted
 
 
 def test_pyarrow_stands_in_with_the_sessions_keys_and_keeps_to_the_prefix(store, spark):

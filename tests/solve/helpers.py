@@ -23,8 +23,8 @@ def keyed(frame):
     return rows.assign(unit=rows["key"], tie_breaker=checksums(texts(frame["id"])))
 
 
-def fitted(frame, **keys):
-    """Without Spark, and so on a sample that holds every customer."""
+def fitted(frame, sampled=None, **keys):
+    """Without Spark, on a sample that holds every customer or on what `sampled` makes of that."""
     settings, rules = Settings(id="id", **keys), None
     rows = keyed(frame)
     specs = column_specs(frame, settings.rule_features, settings.market)
@@ -32,6 +32,9 @@ def fitted(frame, **keys):
         rules = RuleInputs.of(settings, specs)
         rows = rows.assign(**{alias: rule_value(frame[spec.name], spec) for alias, spec in rules.columns.items()})
     customers = LocalCustomers(rows, settings.space(), settings.parameters(), frame.get("market"))
+    if sampled:
+        whole = customers.sample(len(frame), len(frame))
+        customers.sample = lambda *_: list(map(sampled, whole))
     menus = choose_menus(customers, settings, Progress(), allowed_trees=rules.allowed_trees if rules else None)
     return Policy(results_of(menus, settings, specs, rules=rules).policy)
 

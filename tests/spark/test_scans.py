@@ -37,7 +37,7 @@ def test_a_run_that_learns_from_all_rows_reads_their_features_only_where_it_must
 
     wide = [scan for scan in scans_after(spark, before) if scan.columns >= FEATURES]
     of_input = [scan for scan in wide if "data.parquet" in scan.location]
-    assert len(of_input) == 6  # row checks, samples, shards, streaming, validation and scoring
+    assert len(of_input) == 4  # row checks, samples, training and scoring
     assert len(wide) - len(of_input) <= 3  # of the stored curves: balance, the drift record and the profiles
     # The input is one row group, and yet its rows were scored in several tasks.
     assert len(list(tmp_path.glob("out/curves/*/curves.parquet/*.parquet"))) > 1

@@ -176,8 +176,19 @@ class Dual:
             self.markets.append(Options(profits, matrix, weights, terms, places))
             typical_use = (np.abs(terms) @ (np.abs(matrix) @ weights)).max(axis=1) / (weights.sum() or 1)
             self.units[places] = np.maximum(self.units[places], typical_use)
+            if limits.floors and sample.market_customers:
+                self._raise_unfillable(places[-len(menu) :], sample.market_customers, weights.sum())
         self._is_used = self.units > 0
         self.units[~self._is_used] = 1
+
+    def _raise_unfillable(self, floors: Array, customers: float, estimated: float) -> None:
+        """Where a market's customers cannot fill the floors at these places, see that its sample cannot either.
+
+        A sample's estimate of them may be a percent or two too high, and the search would take one offer too many.
+        """
+        needed = -self.amounts[floors].sum()
+        if needed > customers * (1 + _NEGLIGIBLE) and estimated > customers:
+            self.amounts[floors] *= estimated / customers
 
     def solve(
         self, prices: Array, tolerance: float, temperature: float = 0.03, to_beat: float = -np.inf

@@ -204,13 +204,10 @@ def _search_apart(
 
 
 def _fillable_slots(space: OfferSpace, sample: Sample, limits: Limits, size: int) -> int:
-    """How many offers a market has the customers to fill to its floor, from 1 to `size`.
-
-    The search's few rows miscount them by a percent or two, and could choose a menu that no prices can fill.
-    """
+    """How many offers a market has the customers to fill to its floor, from 1 to `size`."""
     if not limits.floors:
         return size
-    customers = sample.weights @ sample.matrix[space.layout.count]
+    customers = sample.market_customers or sample.weights @ sample.matrix[space.layout.count]
     return int(np.clip(customers // limits.floors[0], 1, size))
 
 
