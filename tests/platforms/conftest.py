@@ -17,6 +17,12 @@ from tests.builders import job_config
 
 ROOT = Path(__file__).resolve().parents[2]
 DRIVER_ONLY = ("coarse_spark", "pydantic", "mlflow", "click", "matplotlib", "rich", "jinja2", "yaml")
+# Spark would prefer a developer's own AWS keys to those in a test's core-site.xml.
+NOT_INHERITED = ("PYSPARK", "PYTHONPATH", "AWS_ACCESS_KEY", "AWS_SECRET", "AWS_SESSION_TOKEN")
+
+
+def inherited_variables():
+    return {name: value for name, value in os.environ.items() if not name.startswith(NOT_INHERITED)}
 
 
 @pytest.fixture
@@ -51,10 +57,7 @@ def launch(tmp_path):
     started = []
 
     def start(command, stderr=subprocess.PIPE, **variables):
-        inherited = {
-            name: value for name, value in os.environ.items() if not name.startswith(("PYSPARK", "PYTHONPATH"))
-        }
-        environment = inherited | {"SPARK_LOCAL_IP": "127.0.0.1"} | variables
+        environment = inherited_variables() | {"SPARK_LOCAL_IP": "127.0.0.1"} | variables
         pipes = {"stdout": subprocess.PIPE, "stderr": stderr, "text": True}
         started.append(subprocess.Popen(command, cwd=tmp_path, env=environment, start_new_session=True, **pipes))
         return started[-1]
@@ -68,8 +71,7 @@ def launch(tmp_path):
 
 @pytest.fixture
 def cluster():
-    variables = {name: value for name, value in os.environ.items() if not name.startswith(("PYSPARK", "PYTHONPATH"))}
-    with standalone_cluster(workers=2, environment=variables) as started:
+    with standalone_cluster(workers=2, environment=inherited_variables()) as started:
         yield started
 
 
