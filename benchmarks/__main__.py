@@ -18,7 +18,7 @@ SUITES = {
     "bootstrap": "the spread of levels against refits on all customers",
     "estimator": "true profit of the default first step, and of EconML's forest",
     "campaigns": "the gain captured on simulated campaigns, beside LightGBM models and EconML's forest",
-    "more_rows": "the same for one fold's model, from 1 and 4 million rows",
+    "more_rows": "the same for one fold's model, from 1 and 4 million rows (needs 10 GB of memory a core)",
     "growth": "the gain captured from 100,000 to 4 million rows of one truth",
     "real": "held-out profit on public experiments, beside LightGBM S- and T-learners",
     "limits": "five limits against the linear programme, and against a plain fit",
