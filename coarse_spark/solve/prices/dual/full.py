@@ -49,22 +49,6 @@ def full_within_limits(
     return Analysis(queries, figures)
 
 
-def full_without_limits(space: OfferSpace, markets: Sequence[int]) -> Analysis[dict[int, Full]]:
-    """Value full personalisation where nothing has a price: each customer of these markets gets their ideal offer."""
-
-    def figures(totals: list[Array]) -> dict[int, Full]:
-        pairs = zip(markets, totals, strict=True)
-        return {market: Full(float(profit), float(cost), {}, 0.0) for market, (profit, cost) in pairs}
-
-    return Analysis([Query(market, partial(_ideal_totals, space), (2,)) for market in markets], figures)
-
-
-def _ideal_totals(space: OfferSpace, batch: Batch) -> Array:
-    """(2,): the ideal offers' profit and cost."""
-    offers, profits = space.ideal(batch.matrix.T)
-    return np.array([profits.sum(), space.cost(offers, batch.matrix.T).sum()])
-
-
 def _totals_at_prices(space: OfferSpace, rule: AssignmentRule, batch: Batch) -> Array:
     """(4,): the ideal offers' profit net of the rule's prices; the rule's profit and cost; and the customers."""
     sums = rule.sums(space, batch)

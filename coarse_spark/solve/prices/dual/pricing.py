@@ -11,7 +11,7 @@ from coarse_spark.core.offers import padded
 from coarse_spark.core.prices.dual import PricedMenus, money_scale_of
 from coarse_spark.core.tasks import Task
 from coarse_spark.solve.lloyd_passes import Solution
-from coarse_spark.solve.prices.dual.full import full_within_limits, full_without_limits
+from coarse_spark.solve.prices.dual.full import full_within_limits
 from coarse_spark.solve.prices.dual.menu_search import ROUGH_TOLERANCE, SECONDS_PER_SLOT, MenuSearch
 from coarse_spark.solve.prices.dual.mixing import mix
 from coarse_spark.solve.prices.dual.passes import LimitedMenus, keep_limits
@@ -27,6 +27,7 @@ from coarse_spark.solve.prices.dual.search import (
 )
 from coarse_spark.solve.prices.dual.segments import MixedSegments
 from coarse_spark.solve.prices.interface import Assigns, Full, MenuRequest, Pricing, Proposal, Search, SegmentOffers
+from coarse_spark.solve.prices.one_price.full import full_within_budget
 from coarse_spark.spark.customers import Passes
 from coarse_spark.spark.queries import Analysis
 
@@ -74,7 +75,7 @@ class DualPricing(Pricing):
     def full_personalisation(self, space: OfferSpace) -> Analysis[dict[int, Full]]:
         """Bound it by the samples' prices. Floors do not apply to it, so without caps there are none to find."""
         if not self.group.limits.caps:
-            return full_without_limits(space.for_full_personalisation(), self.group.markets)
+            return full_within_budget(space.for_full_personalisation(), self.group.markets, np.inf, np.zeros(1))
         return full_within_limits(space.for_full_personalisation(), self.group, self.samples, self._long_menu(space))
 
     def sampled_full_profit(self, space: OfferSpace) -> float:
